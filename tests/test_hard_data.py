@@ -103,6 +103,38 @@ def test_starts_at_and_far_from_the_optimum(rng, dtype):
         check(case, solve(case, x0=np.full(D, distance, dtype), rtol=tolerance(dtype)))
 
 
+def _groups(rng):
+    return np.eye(D)[np.arange(N) % D]
+
+
+def _one_live_column(rng):
+    return rng.normal(size=(N, D)) * np.eye(D)[0]
+
+
+def _nearly_collinear(rng):
+    return rng.normal(size=(N, 1)) + 1e-3 * rng.normal(size=(N, D))
+
+
+@pytest.mark.parametrize("design", [_groups, _one_live_column, _nearly_collinear])
+def test_a_close_fit_from_a_far_start_does_not_underflow_into_a_proof(rng, dtype, design):
+    reach = float(np.finfo(dtype).max) ** (1 / 12)
+    for distance in np.repeat([0.1, 0.6, 60], 3) * reach:
+        A = design(rng)
+        b = A.sum(1) + 100 * np.finfo(dtype).eps * rng.normal(size=N)
+        case = hard.Case(A, b, columns=[0] if design is _one_live_column else None).cast(dtype)
+        x0 = distance * (np.ones(D) if design is _groups else rng.normal(size=D))
+        check(case, solve(case, x0=x0.astype(dtype), rtol=tolerance(dtype)))
+
+
+def test_a_far_start_where_the_ridge_dwarfs_the_rows(rng, dtype):
+    """The gradient's updates keep an error of the start's size."""
+    eps = float(np.finfo(dtype).eps)
+    for size, distance in [(eps**0.75, eps**-0.8), (eps, 1 / eps), (eps, eps**-1.25), (0, 1 / eps)]:
+        case = hard.Case(size * rng.normal(size=(N, D)), rng.normal(size=N), ridge=1.0).cast(dtype)
+        x0 = (distance * rng.normal(size=D)).astype(dtype)
+        check(case, solve(case, x0=x0, rtol=tolerance(dtype)))
+
+
 def test_a_tolerance_below_rounding_stops_at_rounding_level(rng, dtype):
     case = hard.Case(*regression(rng)).cast(dtype)
     sol = solve(case, x0=np.zeros(D, dtype), rtol=0.0)

@@ -28,7 +28,7 @@ class Roots(NamedTuple):
     whitener: Array
     diagonal: Array  # of M without the cubic term
     inverse_diagonal: Array
-    error: Array  # M is at least (1 − error) root' root
+    error: Array  # M lies within (1 ± error) root' root
     unresolved: Array  # the part of the error that a further pass would cut
     hard: Array  # a plain Gram matrix will not do, so the next one starts from this basis
 

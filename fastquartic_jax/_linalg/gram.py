@@ -51,7 +51,7 @@ def draw_sample(design: Design, weights: Array, rough: bool) -> Sample:
     steps = chance.astype(jnp.int32)
     running = jnp.cumsum(steps, dtype=jnp.int32)
     slot = running // _CHANCE_STEPS
-    chosen = running % _CHANCE_STEPS < steps
+    chosen = (running % _CHANCE_STEPS < steps) & (slot <= size)
     rows = jnp.full(size, n, jnp.int32).at[jnp.where(chosen, slot - 1, size)]
     return Sample(
         rows.set(lax.iota(jnp.int32, n), mode="drop", wrap_negative_indices=False),

@@ -138,7 +138,7 @@ class SparseSystem(System):
         negligible = jnp.where(enough < jnp.inf, enough / 4, 0)
 
         def tail(residual: Array) -> Array:
-            return inner(residual, ratio(residual, diagonal)) / u
+            return inner(residual / u, ratio(residual, diagonal))  # in this order, or it underflows
 
         def bound(_: Array) -> Array:
             noise = jnp.maximum((256 * u) ** 2 * tail(gradient), 16 * tail(errors))

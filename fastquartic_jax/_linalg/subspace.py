@@ -86,12 +86,17 @@ def _restrict(system: DenseSystem, factor: Factor, allowed: Array | None) -> Sub
     inverse_root = directions * jnp.where(kept, 1 / values, 0)[None, :] / size[:, None]
     whitener = (inverse_root - dot(null_part, inverse_root)).T
     condition = inner(roots.diagonal, jnp.sum(jnp.square(inverse_root), axis=1))
+    # Taking out the null part can lengthen the whitener, and its error with it.
+    inverse_diagonal = jnp.sum(jnp.square(whitener), axis=0)
+    error = 8 * u * jnp.sqrt(jnp.maximum(condition, inner(roots.diagonal, inverse_diagonal)))
+    if system.penalty_root is not None:
+        error += 4 * u * inner(jnp.sum(jnp.square(system.penalty_root), axis=0), inverse_diagonal)
     restricted = Roots(
         jnp.where(kept, values, 0)[:, None] * directions.T * size[None, :],
         whitener,
         roots.diagonal,
-        jnp.sum(jnp.square(whitener), axis=0),
-        roots.unresolved + 8 * u * jnp.sqrt(condition),
+        inverse_diagonal,
+        roots.unresolved + error,
         roots.unresolved,
         flag(True),
     )

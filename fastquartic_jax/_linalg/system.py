@@ -142,7 +142,7 @@ class System(eqx.Module):
 
     @abc.abstractmethod
     def accuracy(self, factor: Factor) -> Array:
-        """A generous estimate of the relative error of `precondition`."""
+        """The relative error of `precondition`: a bound if below 1/4 and not `is_iterative`."""
 
     @abc.abstractmethod
     def energy_bound(

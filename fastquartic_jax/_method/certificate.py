@@ -58,12 +58,16 @@ def certify(
     not_convex = (energy < 0) & at_point
     size = jnp.sqrt(jnp.where(energy < 0, jnp.inf, energy))
     noise = system.noise_energy(factor, rounding.gradient)
-    energy = jnp.square(size + jnp.sqrt(noise))
+    # With a stale factor these sums of squares underflow long before f does.
+    moved = jnp.any(jnp.abs(point.gradient) + rounding.gradient > 0)
+    flushed = moved.astype(size.dtype) * (2 * len(point.x) * tiny(size.dtype))
+    energy = jnp.square(size + jnp.sqrt(noise)) + flushed
     aim = jnp.where(at_point, target / 16, 0.75 * target)
 
     if with_dual and has_dual(problem):
         # What M (M⁻¹g) leaves of g, through the errors of the factor and of g itself.
         rest = jnp.square((system.accuracy(factor) * size + jnp.sqrt(noise)) / _REST_SHARE)
+        rest += flushed / _REST_SHARE**2
         worth = (effort > 0) & ~at_point & (rest < energy / 16)
         dual = when_on_all_cores(
             worth, lambda _: duality_gap(problem, point, factor), jnp.zeros_like(energy)
@@ -113,7 +117,7 @@ def duality_gap(problem: Problem, point: Point, factor: Factor) -> Array:
     rounding = (
         4 * roundoff(step.dtype) * inner(jnp.abs(step), system.penalty.abs_times(jnp.abs(step)))
     )
-    stored = factor.penalty_weight * (system.penalty.value(step) + rounding)
+    stored = factor.penalty_weight * (jnp.maximum(system.penalty.value(step), 0) + rounding)
     small = jnp.where(stored == 0, 0, stored * (factor.penalty_weight / problem.penalty_weight))
     return kept * (jnp.sum(rows) + small)
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.system import Curvature, System
-from .._numerics import inner, length, rough_cube_root
+from .._numerics import inner, rough_cube_root
 from .constraints import Constraints
 from .cubic import Cubic
 
@@ -39,7 +39,7 @@ class Point(NamedTuple):
     x: Array
     residual: Array
     gradient: Array
-    reach: Array  # ‖x‖ at the start plus the length of the path since: rounding grows with it
+    reach: Array  # |x| when last evaluated afresh, plus every |step| since: rounding grows with it
 
 
 class Measure(NamedTuple):
@@ -134,7 +134,7 @@ class Problem(NamedTuple):
 
     def point(self, x: Array, residual: Array) -> Point:
         gradient = self.system.design.pull_back(row_slope(residual)) + jax.grad(self.small_part)(x)
-        return Point(x, residual, gradient, length(x))
+        return Point(x, residual, gradient, jnp.abs(x))
 
     def direction(self, step: Array) -> Direction:
         return Direction(step, self.system.design.times(step))
@@ -149,7 +149,7 @@ class Problem(NamedTuple):
         rows = derivative(row_slope, image)(residual - image / 2) + image**3
         small = derivative(jax.grad(self.small_part), step)(point.x + step / 2)
         gradient = point.gradient + self.system.design.pull_back(rows) + small
-        return Point(point.x + step, residual, gradient, point.reach + length(step))
+        return Point(point.x + step, residual, gradient, point.reach + jnp.abs(step))
 
     def line(self, point: Point, direction: Direction) -> Line:
         step, image = direction

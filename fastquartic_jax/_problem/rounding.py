@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import inner, largest, roundoff, tiny
+from .._numerics import inner, largest, length, roundoff, tiny
 from .quartic import Point, Problem, row_slope, row_term
 
 
@@ -27,7 +27,7 @@ def estimate_rounding(problem: Problem, point: Point, rows: Array, peak: Array) 
     """
     u, n = roundoff(point.x.dtype), len(point.residual)
     size = jnp.sqrt(jnp.sqrt(rows))
-    magnitude = problem.row_norm * point.reach + problem.b_norm
+    magnitude = problem.row_norm * length(point.reach) + problem.b_norm
     residual_error = u * ((2 + problem.data_error) * magnitude + 4 * size)
     gradient_error = u * (4 + n**0.5 / 4) * problem.row_norm * row_slope(jnp.sqrt(jnp.sqrt(peak)))
     return _collect(problem, point, size, residual_error, gradient_error, magnitude)
@@ -43,7 +43,7 @@ def evaluate_exactly(problem: Problem, point: Point) -> tuple[Point, Rounding]:
     slopes, zero = design.scale_rows(row_slope(residual)), jnp.zeros((), x.dtype)
     back = design.matrix.exact_times(slopes, zero, transposed=True)
     gradient = design.column_scale * back.value + jax.grad(problem.small_part)(x)
-    point = Point(x, residual, gradient, point.reach)
+    point = Point(x, residual, gradient, jnp.abs(x))
 
     magnitude = design.scale_rows(forward.magnitude + jnp.abs(problem.b))
     residual_error = design.scale_rows(forward.error) + u * problem.data_error * magnitude
@@ -63,7 +63,7 @@ def _collect(
     magnitude: Array,
 ) -> Rounding:
     """The residual's size, error and magnitude come row by row, or as their 4-norms."""
-    u, x = roundoff(point.x.dtype), jnp.abs(point.x)
+    u, x = roundoff(point.x.dtype), point.reach
     quadratic = problem.penalty_weight * problem.system.penalty.abs_times(x)
     slopes = quadratic if problem.c is None else quadratic + jnp.abs(problem.c)
     curved = inner(quadratic, x)
@@ -84,6 +84,7 @@ def _collect(
         gradient += 4 * u * (jnp.sum(multipliers) + largest(point.gradient))
         # Where the constraints absorb c, what rounding leaves of it has an optimum of its own.
         floor += 256 * u ** (4 / 3) * len(point.residual) * row_term(problem.slope_unit)
-    # Fourth powers below the least normal number were flushed to zero.
-    underflow = jnp.any(magnitude > 0).astype(x.dtype) * (tiny(x.dtype) * len(point.residual))
+    # Terms of f and of the certificate below the least normal number were flushed to zero.
+    terms = 8 * len(point.residual) + 16 * len(x)
+    underflow = jnp.any(magnitude > 0).astype(x.dtype) * (tiny(x.dtype) * terms)
     return Rounding(value + underflow, gradient, floor + underflow)

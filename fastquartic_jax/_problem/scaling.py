@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import count, flag, while_loop
+from .._control import count, flag, when, while_loop
 from .._linalg.system import Factor
 from .._numerics import finite_or_zero, fourth_norm, largest, length, power_of_two, probe, roundoff
 from .._status import Code, first_fault
@@ -70,12 +70,8 @@ def start(shared: Shared, target: Target, geometry: Geometry, data_error: float)
     if target.x0 is None:
         x, residual, solves = _least_squares(problem, geometry.factor)
     else:
-        x = problem.feasible(target.x0 / coarse / design.column_scale)
-        # A start so far out that its fourth powers would crowd out the answer's is dropped.
-        limit = jnp.where(natural > 0, float(jnp.finfo(x.dtype).max) ** (1 / 12), 0)
-        far = ~(largest(x) <= limit.astype(x.dtype) * jnp.sqrt(geometry.factor.condition))
-        x = jnp.where(far, problem.feasible(jnp.zeros_like(x)), x)
-        residual, solves = problem.residual(x), count()
+        guess = target.x0 / coarse / design.column_scale
+        x, residual, solves = *_from_guess(problem, guess, geometry.factor, natural > 0), count()
 
     size = jnp.maximum(largest(residual), problem.slope_unit)
     size = jnp.maximum(size, roundoff(x.dtype) * jnp.maximum(largest(x), 1))
@@ -88,6 +84,21 @@ def start(shared: Shared, target: Target, geometry: Geometry, data_error: float)
     factor = geometry.factor.scaled(jnp.where(typical > 0, typical, 1))
     status, resolved = _faults(problem, target, geometry)
     return Start(problem, point, factor, coarse * zoom, status, resolved, solves)
+
+
+def _from_guess(
+    problem: Problem, guess: Array, factor: Factor, wanted: Array
+) -> tuple[Array, Array]:
+    """A guess so far out that its fourth powers would crowd out the answer's is dropped."""
+
+    def at(x: Array) -> tuple[Array, Array]:
+        x = problem.feasible(x)
+        return x, problem.residual(x)
+
+    x, residual = at(guess)
+    limit = float(jnp.finfo(x.dtype).max) ** (1 / 12)
+    near = (largest(x) <= limit * jnp.sqrt(factor.condition)) & (largest(residual) <= limit)
+    return when(~(wanted & near), lambda _: at(jnp.zeros_like(x)), (x, residual))
 
 
 def _least_squares(problem: Problem, factor: Factor) -> tuple[Array, Array, Array]:
