@@ -11,7 +11,7 @@ import numpy as np
 
 from . import host_peers as host
 from . import jax_peers, workloads
-from .measure import best_times, compile_seconds, peak_memory, timed
+from .measure import PAUSE, best_times, compile_seconds, peak_memory, timed
 from .task import Call, Contestant, Task, objective
 
 OURS, PAPER = "fastquartic", "fastquartic, refine=0"
@@ -104,7 +104,7 @@ def race(
             call, compiling = contestant(own_task), compile_seconds()
             if name in (OURS, PAPER) or name.startswith(("Newton JAX", "Op")):
                 call()
-            time.sleep(0.15)
+            time.sleep(PAUSE)
             with peak_memory() as memory:
                 seconds, (x, steps) = timed(call)
         except TimeoutError:

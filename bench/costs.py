@@ -20,9 +20,9 @@ import time, jax, fastquartic_jax as fq
 from bench import workloads
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
-A, b = jax.device_put(workloads.gaussian({}, {}))
+A, b = jax.block_until_ready(jax.device_put(workloads.gaussian({}, {})))
 begun = time.perf_counter()
-fq.l4_regression(A, b).x.block_until_ready()
+{}(A, b).x.block_until_ready()
 print(time.perf_counter() - begun)
 """
 _SPARSE_MEMORY = """
@@ -42,11 +42,8 @@ def costs(quick: bool) -> Iterator[list[str]]:
     """Lines of a table: what was measured, and the result. Quick runs keep to one small shape."""
     small, large = (100, 5), (100, 5) if quick else (100_000, 100)
     for n, d in dict.fromkeys((small, large)):
-        yield [
-            f"First call in a new process, {n}×{d}",
-            f"{_in_new_process(_FIRST_CALL.format(n, d)):.1f} s",
-        ]
-    yield _small_solve(*small)
+        yield _first_call(n, d, repeats=1 if quick else 3)
+    yield from _small_solves(*small, count=2 if quick else 64)
     yield from _gradients(*large)
     for n in (100,) if quick else (10**6, 10**7):
         yield _growth(n, 5 if quick else 20)
@@ -63,16 +60,33 @@ def _solve(A: Any, b: Any) -> fq.Solution:
     return fq.l4_regression(A, b, rtol=1e-10)
 
 
-def _small_solve(n: int, d: int) -> list[str]:
-    arrays = workloads.gaussian(n, d)
-    on_device = jax.device_put(arrays)
-    target = float(_solve(*on_device).value) * (1 + 1e-10)
+def _first_call(n: int, d: int, repeats: int) -> list[str]:
+    plain, jitted = (
+        min(_in_new_process(_FIRST_CALL.format(n, d, function)) for _ in range(repeats))
+        for function in ("fq.l4_regression", "jax.jit(fq.l4_regression)")
+    )
+    return [f"First call in a new process, {n}×{d}", f"{plain:.1f} s; under `jit` {jitted:.1f} s"]
+
+
+def _small_solves(n: int, d: int, count: int) -> Iterator[list[str]]:
+    """Each side solves the same `count` problems, one after another."""
+    problems = [workloads.gaussian(n, d, seed) for seed in range(count)]
+    on_device = jax.device_put(problems)
+    stacked = jax.device_put(tuple(map(np.stack, zip(*problems, strict=True))))
+    targets = [float(_solve(*arrays).value) * (1 + 1e-10) for arrays in on_device]
     newton = host_peers.newton(host_peers.dense_solve)
-    theirs, ours = best_times(lambda: newton(arrays, target, np.inf), lambda: _solve(*on_device).x)
-    return [
-        f"Warm solve, {n}×{d}",
-        f"{milliseconds(ours)} ms; Newton on BLAS {milliseconds(theirs)} ms",
-    ]
+    in_one_program = jax.jit(partial(jax.lax.map, lambda arrays: _solve(*arrays)))
+    assert in_one_program(stacked).converged.all()
+    theirs, inside, from_python = (
+        milliseconds(seconds / count)
+        for seconds in best_times(
+            lambda: [newton(*pair, np.inf) for pair in zip(problems, targets, strict=True)],
+            lambda: in_one_program(stacked),
+            lambda: [_solve(*arrays).x.block_until_ready() for arrays in on_device],
+        )
+    )
+    yield [f"Warm solve inside a jitted loop, {n}×{d}", f"{inside} ms; Newton on BLAS {theirs} ms"]
+    yield [f"Warm solve as a jitted call of its own, {n}×{d}", f"{from_python} ms"]
 
 
 def _gradients(n: int, d: int) -> Iterator[list[str]]:

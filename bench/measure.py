@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import scipy
 
-_PAUSE = 0.15  # idle BLAS threads spin for a while, and would slow the next contestant
+PAUSE = 0.15  # idle BLAS threads spin for a while, and would slow the next contestant
 _compile_seconds = [0.0]
 
 
@@ -44,7 +44,7 @@ def best_times(*calls: Callable[[], Any], rounds: int = 5, budget: float = 0.15)
     times: list[list[float]] = [[] for _ in calls]
     for _ in range(rounds):
         for call, own in zip(calls, times, strict=True):
-            time.sleep(_PAUSE)
+            time.sleep(PAUSE)
             end = time.perf_counter() + budget
             own.append(timed(call)[0])
             while time.perf_counter() < end:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
+from ._first_try import solve_lazily
 from ._inputs.options import read_options, read_solver
 from ._inputs.problem import read_problem
 from ._options import FastQuartic
 from ._quartic import Quartic
 from ._solution import Solution
-from ._solve import solve
 from ._status import Code, SolveWarning, Status, is_concrete
 
 
@@ -112,7 +112,7 @@ def _run(
         history=history,
         progress=progress,
     )
-    solution: Solution = solve(shared, target, limits, settings)
+    solution = solve_lazily(shared, target, limits, settings)
     if is_concrete(solution.status.code):
         for code in sorted(set(np.ravel(np.asarray(solution.status.code))) - {Code.CONVERGED}):
             warnings.warn(Status(code).message, SolveWarning, stacklevel=3)

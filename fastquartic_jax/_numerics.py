@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._control import on_one_cpu
+
 
 def dot(a: Array, b: Array) -> Array:
     """A product in the full precision of its dtype; accelerators default to less."""
@@ -14,6 +16,17 @@ def dot(a: Array, b: Array) -> Array:
 
 def inner(a: Array, b: Array) -> Array:
     return dot(a, b)
+
+
+def rough_sums(*vectors: Array) -> tuple[Array, ...]:
+    """To at least half the digits. XLA's CPU backend takes three kernels for each separate sum."""
+    zeros = (jnp.zeros((), vectors[0].dtype),) * len(vectors)
+    if on_one_cpu() and len(vectors[0]) <= roundoff(vectors[0].dtype) ** -0.5:
+        sums: tuple[Array, ...] = lax.reduce(
+            vectors, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (0,)
+        )
+        return sums
+    return tuple(map(jnp.sum, vectors))
 
 
 def fourth_norm(a: Array) -> Array:

@@ -53,4 +53,5 @@ class Settings(NamedTuple):
     history_length: int = 0
     progress: bool = False
     data_error: float = 0.0
+    tensor_steps: bool = True  # off only where max_steps is 0, to compile less
     restarts: bool = True  # off only to measure the paper's sublinear rate

@@ -18,12 +18,14 @@ from ._sharding import varying_like, with_automatic_sharding
 from ._solution import Solution
 
 
-@functools.partial(jax.jit, static_argnames="settings")
-def solve(shared: Shared, target: Target, limits: Limits, settings: Settings) -> Solution:
+def solve_unjitted(shared: Shared, target: Target, limits: Limits, settings: Settings) -> Solution:
     """With several targets, b has a column for each, and so may c, e and x0."""
     return with_automatic_sharding(
         functools.partial(_solve, settings=settings), shared, target, limits
     )
+
+
+solve = jax.jit(solve_unjitted, static_argnames="settings")
 
 
 def _solve(shared: Shared, target: Target, limits: Limits, settings: Settings) -> Solution:

@@ -1,3 +1,5 @@
+import functools
+
 import hard_problems as hard
 import jax
 import numpy as np
@@ -22,6 +24,17 @@ def test_every_kind_against_mpmath(kind, dtype, solver):
     for seed in range(3 if solver == "default" else 1):
         case = hard.make(kind, seed, dtype)
         check(case, *hard.solve_to_each_tolerance(regress_optimised, case, SOLVERS[solver]))
+
+
+@pytest.mark.filterwarnings("ignore::fastquartic_jax.SolveWarning")
+def test_every_kind_in_a_plain_call_from_a_far_start(rng, dtype):
+    """A plain call has its own program, and its own compiler options."""
+    for case in (hard.make(kind, 5, dtype) for kind in hard.KINDS):
+        if case.A.shape == (N, D):
+            x = np.asarray(solve(case).x)
+            x0 = x + x * (10 ** rng.uniform(-3, 5) * rng.normal(size=D)).astype(dtype)
+            from_afar = functools.partial(fq.l4_regression, x0=x0)
+            check(case, *hard.solve_to_each_tolerance(from_afar, case, SOLVERS["default"]))
 
 
 def test_every_kind_in_one_batch(dtype):

@@ -11,7 +11,7 @@ from jax.experimental import sparse
 from problems import SOLVERS, D, N, cast, minimize, planted, regress, regress_optimised, regression
 
 import fastquartic_jax as fq
-from fastquartic_jax import _batching
+from fastquartic_jax import _batching, _first_try
 
 
 def test_vmap_over_everything_but_a(rng):
@@ -65,6 +65,32 @@ def test_new_data_and_tolerances_do_not_recompile(rng, caplog):
         fq.l4_regression(*regression(rng), ridge=2, rtol=1e-3, atol=1, max_steps=7)
         fq.l4_regression(*regression(rng), ridge=0.5, rtol=0, solver=fq.FastQuartic())
     assert "Compiling" not in caplog.text
+
+
+def test_a_plain_call_agrees_with_a_jitted_one(rng):
+    A, b = regression(rng)
+    plain, jitted = fq.l4_regression(A, b), regress(A, b, solver=SOLVERS["default"])
+    chex.assert_trees_all_equal(plain.stats, jitted.stats)
+    np.testing.assert_allclose(plain.x, jitted.x, rtol=1e-12)
+
+
+def test_a_plain_call_that_needs_tensor_steps_starts_again(rng, monkeypatch):
+    monkeypatch.setattr(_first_try, "_may_finish_briefly", lambda *_: True)
+    A, b = regression(rng)
+    # Too weak a direction must not hide that the first try was cut short.
+    weak = A.copy()
+    weak[:, 1] = A[:, 0] + 5e-15 * A[:, 1]
+    sol = fq.l4_regression(A, b, solver=SOLVERS["paper"])
+    with pytest.warns(fq.SolveWarning):
+        unproven = fq.l4_regression(weak, b, solver=SOLVERS["paper"])
+    assert sol.converged and unproven.status == fq.Status.ILL_CONDITIONED
+    assert sol.stats.tensor_steps > 0 and unproven.stats.tensor_steps > 0
+
+
+def test_constant_data_under_jit(rng):
+    A, b = regression(rng)
+    assert jax.eval_shape(lambda: fq.l4_regression(A, b).x).shape == (D,)
+    assert "while" in jax.jit(lambda: fq.l4_regression(A, b).x).lower().as_text()
 
 
 def test_a_looser_tolerance_takes_less_work(rng):

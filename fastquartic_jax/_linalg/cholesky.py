@@ -46,7 +46,7 @@ def _by_blocks(matrix: Array) -> tuple[Array, Array]:
         ahead = (index >= start)[None, :]
         above = lax.dynamic_slice_in_dim(work, start, size, axis=1)
         row = jnp.where(ahead, lax.dynamic_slice_in_dim(upper, start, size), 0)
-        row -= dot(above.T, work)
+        row -= dot(lax.optimization_barrier(above.T), work)  # folded in, a transpose is slower
         _, inverse = _by_library(lax.dynamic_slice_in_dim(row, start, size, axis=1))
         row = dot(inverse, row)
         column = lax.dynamic_update_slice(jnp.zeros_like(above), inverse, (start, zero))

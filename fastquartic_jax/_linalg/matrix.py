@@ -124,7 +124,9 @@ class DenseMatrix(StoredMatrix):
 
     def for_many_products(self) -> "DenseMatrix":
         if on_one_cpu() and self.stored.size <= CACHED_ENTRIES and self.shape[1] < _NARROW:
-            return DenseMatrix(self.entries.T, by_columns=True)
+            # Flat and behind a barrier, or XLA would transpose again for each use.
+            flat = lax.optimization_barrier(self.entries.T.ravel())
+            return DenseMatrix(flat.reshape(self.shape[::-1]), by_columns=True)
         return self
 
     @property

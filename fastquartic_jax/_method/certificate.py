@@ -64,20 +64,17 @@ def certify(
     energy = jnp.square(size + jnp.sqrt(noise)) + flushed
     aim = jnp.where(at_point, target / 16, 0.75 * target)
 
+    dual, weight, uncovered = jnp.zeros_like(energy), jnp.ones_like(energy), energy
     if with_dual and has_dual(problem):
         # What M (M⁻¹g) leaves of g, through the errors of the factor and of g itself.
         rest = jnp.square((system.accuracy(factor) * size + jnp.sqrt(noise)) / _REST_SHARE)
         rest += flushed / _REST_SHARE**2
         worth = (effort > 0) & ~at_point & (rest < energy / 16)
-        dual = when_on_all_cores(
-            worth, lambda _: duality_gap(problem, point, factor), jnp.zeros_like(energy)
+        dual = when_on_all_cores(worth, lambda _: duality_gap(problem, point, factor), dual)
+        weight, uncovered, aim = select(
+            worth, (_REST_SHARE * weight, rest, aim / 8), (weight, energy, aim)
         )
-        gap = _gap_from_energy(
-            problem, point, factor, *select(worth, (rest, aim / 8), (energy, aim))
-        )
-        gap = jnp.where(worth, dual + _REST_SHARE * gap, gap)
-    else:
-        gap = _gap_from_energy(problem, point, factor, energy, aim)
+    gap = dual + weight * _gap_from_energy(problem, point, factor, uncovered, aim)
     valid = ~jnp.isnan(gap) & (at_point if problem.cubic is not None else True)
     gap = jnp.where(valid, gap * (1 + 2**-6), jnp.inf)
     return Bound(gap, noise / (4 * HESSIAN_SHARE), energy, not_convex)

@@ -54,11 +54,12 @@ def one_round(
     state = conclude(problem, geometry, limits, settings, state, verdict, exhausted)
     state, plan = plan_round(problem, settings, state, verdict, exhausted)
 
-    state = when(
-        plan.tensor_step,
-        lambda old: _step(problem, geometry, settings, old, verdict, plan.tensor_step),
-        state,
-    )
+    if settings.tensor_steps:
+        state = when(
+            plan.tensor_step,
+            lambda old: _step(problem, geometry, settings, old, verdict, plan.tensor_step),
+            state,
+        )
     state = _form_hessian(problem, geometry, state, verdict, plan)
     if settings.solver.refine:
         state = _refine(problem, limits, settings, state, verdict, plan.descend)

@@ -38,7 +38,7 @@ def solve_target(
     shared: Shared, target: Target, geometry: Geometry, limits: Limits, settings: Settings
 ) -> Outcome:
     begun = start(shared, target, geometry, settings.data_error)
-    problem, unit = begun.problem, begun.unit
+    problem, unit = begun.problem, begun.problem.unit
     bad_limits = jnp.isnan(limits.rtol) | jnp.isnan(limits.atol)
     begun = begun._replace(status=jnp.where(bad_limits, int(Code.NOT_FINITE), begun.status))
     # XLA would merge a chain of divisions into one by unit⁴, which can overflow.
@@ -59,8 +59,11 @@ def solve_target(
     if problem.system.is_iterative:  # its bound assumes a conditioning that was not there
         trusted &= state.status != int(Code.ILL_CONDITIONED)
     gap = jnp.where(trusted, state.gap, state.plain_gap)
+    # The caller must hear that tensor steps were wanted, whatever else is wrong.
+    cut_short = flag(not settings.tensor_steps) & (state.status == int(Code.STEP_LIMIT))
     code = first_fault(
         (state.status > int(Code.ILL_CONDITIONED), state.status),
+        (cut_short, Code.STEP_LIMIT),
         (_probes_curve_down(problem, state.point), Code.NOT_CONVEX),
         (lost, Code.OUT_OF_RANGE),
         (unproven, Code.ILL_CONDITIONED),

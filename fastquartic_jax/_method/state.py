@@ -75,7 +75,7 @@ def hessian_strictness(problem: Problem, factor: Factor, will_move: Array) -> Ar
 
 
 def first_state(start: Start, geometry: Geometry, limits: Limits, settings: Settings) -> State:
-    zero, none = jnp.zeros_like(start.unit), count()
+    zero, none = jnp.zeros_like(start.problem.unit), count()
     unknown, scale = zero + jnp.inf, start.problem.measure(start.point).scale
     builds_metric = start.problem.system.samples or settings.solver.metric == "lewis"
     return State(

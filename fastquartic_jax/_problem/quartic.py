@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.system import Curvature, System
-from .._numerics import inner, rough_cube_root
+from .._numerics import inner, rough_cube_root, rough_sums
 from .constraints import Constraints
 from .cubic import Cubic
 
@@ -155,12 +155,14 @@ class Problem(NamedTuple):
         step, image = direction
         mixed, square = point.residual * image, image * image
         small = derivative(derivative(self.small_part, step), step)
-        cubic = 4 * inner(mixed, square)
+        quadratic, cubic, quartic = rough_sums(
+            6 * mixed * mixed, 4 * mixed * square, square * square
+        )
         return Line(
             inner(point.gradient, step),
-            6 * inner(mixed, mixed) + small(point.x) / 2,
+            quadratic + small(point.x) / 2,
             cubic if self.cubic is None else cubic + self.cubic_term(step),
-            inner(square, square),
+            quartic,
         )
 
     def curvature(self, x: Array) -> Curvature | None:

@@ -26,7 +26,6 @@ class Start(NamedTuple):
     problem: Problem
     point: Point
     factor: Factor
-    unit: Array
     status: Array
     resolved: Array  # the directions that the solve leaves out cannot lower f
     linear_solves: Array
@@ -83,7 +82,7 @@ def start(shared: Shared, target: Target, geometry: Geometry, data_error: float)
     typical = jnp.maximum(jnp.mean(row_curvature(point.residual)), jnp.square(problem.slope_unit))
     factor = geometry.factor.scaled(jnp.where(typical > 0, typical, 1))
     status, resolved = _faults(problem, target, geometry)
-    return Start(problem, point, factor, coarse * zoom, status, resolved, solves)
+    return Start(problem, point, factor, status, resolved, solves)
 
 
 def _from_guess(
