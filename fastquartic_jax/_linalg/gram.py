@@ -11,7 +11,7 @@ from .._numerics import dot, ratio
 from .matrix import DenseMatrix, Design
 
 _CHUNK_ENTRIES = 2**17  # a megabyte of float64, which stays in cache between its two uses
-_WIDE = 80  # from this many columns, XLA's product is faster on a transposed chunk
+_WIDE = 16  # from this many columns, XLA's product is faster on a transposed chunk
 _CHANCE_STEPS = 2048  # chances are whole numbers of steps, so that their running sum is exact
 _EVEN_SHARE = 0.25  # of a sample is spread evenly, which bounds the weight of any sampled row
 

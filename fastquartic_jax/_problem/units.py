@@ -10,7 +10,7 @@ from .._linalg.matrix import DenseMatrix, Design, Matrix
 from .._numerics import dot, finite_or_zero, largest, positive_or_one, power_of_two, ratio
 from .data import Shared, Target
 
-_GLANCED_ROWS = 1024
+_GLANCED_ROWS = 128
 _DWARFING = 64  # how far the root mean square of the scaled entries may exceed 1
 
 
