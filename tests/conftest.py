@@ -5,11 +5,29 @@ import numpy as np
 import pytest
 from problems import QUICK_COMPILER
 
+from fastquartic_jax import _first_try
+
 _flags = (f"--{name}={str(value).lower()}" for name, value in QUICK_COMPILER.items())
 os.environ["XLA_FLAGS"] = " ".join([*_flags, os.environ.get("XLA_FLAGS", "")])
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+_SHIPPED_LEVEL = _first_try._CPU_OPTIMISATION
+_first_try._CPU_OPTIMISATION = QUICK_COMPILER["xla_backend_optimization_level"]
+
+
+@pytest.fixture
+def shipped_compiler(monkeypatch):
+    """Plain calls compile as they do for users."""
+    monkeypatch.setattr(_first_try, "_CPU_OPTIMISATION", _SHIPPED_LEVEL)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _share_compiled_programs_between_files(tmp_path_factory):
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture(autouse=True, scope="module")

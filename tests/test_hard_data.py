@@ -27,7 +27,7 @@ def test_every_kind_against_mpmath(kind, dtype, solver):
 
 
 @pytest.mark.filterwarnings("ignore::fastquartic_jax.SolveWarning")
-def test_every_kind_in_a_plain_call_from_a_far_start(rng, dtype):
+def test_every_kind_in_a_plain_call_from_a_far_start(rng, dtype, shipped_compiler):
     """A plain call has its own program, and its own compiler options."""
     for case in (hard.make(kind, 5, dtype) for kind in hard.KINDS):
         if case.A.shape == (N, D):
