@@ -37,6 +37,14 @@ def test_every_kind_in_a_plain_call_from_a_far_start(rng, dtype, shipped_compile
             check(case, *hard.solve_to_each_tolerance(from_afar, case, SOLVERS["default"]))
 
 
+def test_every_kind_where_a_glance_at_the_columns_sees_few_rows(dtype):
+    """Sixteen copies of the rows, of which every fifth row shows only eight."""
+    for case in (hard.make(kind, 3, dtype) for kind in hard.KINDS):
+        if case.A.shape == (N, D):
+            A, b, weights = (np.concatenate([part] * 16) for part in (case.A, case.b, case.weights))
+            check(case, regress(A, b, case.c, weights / 16, case.ridge))
+
+
 def test_every_kind_in_one_batch(dtype):
     cases = [hard.make(kind, 7, dtype) for kind in hard.KINDS]
     cases = [case for case in cases if case.A.shape == (N, D)]
