@@ -18,6 +18,11 @@ def inner(a: Array, b: Array) -> Array:
     return dot(a, b)
 
 
+def stored_by_rows(a: Array) -> Array:
+    """Write `a` out here, once and in row order. XLA's CPU backend would transpose for each use."""
+    return lax.optimization_barrier(a.ravel()).reshape(a.shape) if on_one_cpu() else a
+
+
 def rough_sums(*vectors: Array) -> tuple[Array, ...]:
     """To at least half the digits. XLA's CPU backend takes three kernels for each separate sum."""
     zeros = (jnp.zeros((), vectors[0].dtype),) * len(vectors)

@@ -3,11 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import if_any_member, on_one_cpu
+from .._control import if_any_member
 from .._numerics import dot
 from .matrix import DenseMatrix, Design
-
-_WIDE = 128  # from this many columns, XLA's product is faster on a transposed chunk
 
 
 def gram(design: Design, weights: Array, basis: Array, in_basis: Array) -> Array:
@@ -17,16 +15,12 @@ def gram(design: Design, weights: Array, basis: Array, in_basis: Array) -> Array
     """
     assert isinstance(design.matrix, DenseMatrix)
     entries, d = design.matrix.entries, design.matrix.shape[1]
-    by_columns = design.matrix.by_columns or (d >= _WIDE and on_one_cpu())
     scale, factors = design.column_scale, design.scale_rows(jnp.sqrt(weights))
-    if by_columns:
-        scaled = entries.T * scale[:, None] * factors[None, :]
-    else:
-        scaled = entries * scale[None, :] * factors[:, None]
+    # XLA's CPU backend has its fastest product for the transpose.
+    scaled = entries.T * scale[:, None] * factors[None, :]
 
     def square(change: Array | None) -> Array:
-        columns = scaled if by_columns else scaled.T
-        columns = columns if change is None else dot(change, columns)
+        columns = scaled if change is None else dot(change, scaled)
         return dot(columns, columns.T)
 
     def moved() -> Array:

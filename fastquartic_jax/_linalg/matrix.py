@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._control import count, on_one_cpu, while_loop
-from .._numerics import dot, power_of_two, roundoff, truncate
+from .._numerics import dot, power_of_two, roundoff, stored_by_rows, truncate
 
 Term = Callable[..., Array]
 Pair = Callable[..., tuple[Array, Array]]
@@ -128,9 +128,7 @@ class DenseMatrix(StoredMatrix):
 
     def for_many_products(self) -> "DenseMatrix":
         if on_one_cpu() and self.stored.size <= CACHED_ENTRIES and self.shape[1] < _NARROW:
-            # Flat and behind a barrier, or XLA would transpose again for each use.
-            flat = lax.optimization_barrier(self.entries.T.ravel())
-            return DenseMatrix(flat.reshape(self.shape[::-1]), by_columns=True)
+            return DenseMatrix(stored_by_rows(self.entries.T), by_columns=True)
         return self
 
     @property

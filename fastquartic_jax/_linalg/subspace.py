@@ -20,6 +20,7 @@ from .._numerics import (
     power_of_two,
     probe,
     roundoff,
+    stored_by_rows,
 )
 from .dense import DenseSystem, Roots
 from .system import Factor
@@ -62,7 +63,7 @@ def find_subspace(system: DenseSystem, factor: Factor, allowed: Array | None) ->
 def _restrict(system: DenseSystem, factor: Factor, allowed: Array | None) -> Subspace:
     roots, d = factor.state, system.design.matrix.shape[1]
     u, size = roundoff(roots.root.dtype), jnp.sqrt(positive_or_one(roots.diagonal))
-    scaled = finite_or_zero(roots.root / size[None, :])
+    scaled = stored_by_rows(finite_or_zero(roots.root / size[None, :]))
     free = jnp.eye(d, dtype=size.dtype)
     if allowed is not None:
         # The free columns come first, so the leading columns of Q span them in the new scale.
@@ -92,8 +93,8 @@ def _restrict(system: DenseSystem, factor: Factor, allowed: Array | None) -> Sub
     if system.penalty_root is not None:
         error += 4 * u * inner(jnp.sum(jnp.square(system.penalty_root), axis=0), inverse_diagonal)
     restricted = Roots(
-        jnp.where(kept, values, 0)[:, None] * directions.T * size[None, :],
-        whitener,
+        stored_by_rows(jnp.where(kept, values, 0)[:, None] * directions.T * size[None, :]),
+        stored_by_rows(whitener),
         roots.diagonal,
         inverse_diagonal,
         roots.unresolved + error,
