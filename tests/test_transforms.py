@@ -170,10 +170,10 @@ def test_an_exported_solver_runs(rng):
     np.testing.assert_allclose(exported.call(problem.c), x, atol=1e-6)
 
 
-def test_working_memory_is_less_than_twice_a():
+def test_working_memory_has_no_room_for_a_copy_of_a():
     A, b = jax.ShapeDtypeStruct((10**7, 20), float), jax.ShapeDtypeStruct((10**7,), float)
     memory = regress_optimised.lower(A, b).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < 2 * 8 * A.size
+    assert memory.temp_size_in_bytes < 8 * A.size
 
 
 def test_a_sum_of_cubes_needs_no_cubic_memory():

@@ -63,6 +63,7 @@ def find_subspace(system: DenseSystem, factor: Factor, allowed: Array | None) ->
 def _restrict(system: DenseSystem, factor: Factor, allowed: Array | None) -> Subspace:
     roots, d = factor.state, system.design.matrix.shape[1]
     u, size = roundoff(roots.root.dtype), jnp.sqrt(positive_or_one(roots.diagonal))
+    # Left to the SVD, the factor's layout would cost two transposes even when this is skipped.
     scaled = stored_by_rows(finite_or_zero(roots.root / size[None, :]))
     free = jnp.eye(d, dtype=size.dtype)
     if allowed is not None:

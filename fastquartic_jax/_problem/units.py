@@ -63,6 +63,7 @@ def find_units(shared: Shared, unit_of: Target) -> tuple[Design, Sizes, Array]:
         _, from_all_rows, size, _ = carry
         size = when_on_all_cores(from_all_rows, lambda _: _mean_size(A, row_scale), size)
         squares = row_squares(size)
+        # The select catches NaN, and keeps XLA from merging the two sums, which would store A.
         total = jnp.sum(jnp.where(squares < jnp.inf, squares, jnp.inf))
         return ~from_all_rows & (total > _DWARFING**2 * n * d), flag(True), size, squares
 
@@ -78,7 +79,7 @@ def find_units(shared: Shared, unit_of: Target) -> tuple[Design, Sizes, Array]:
         column_size = _mean_size(A, row_scale)
         squares = row_squares(column_size)
     unit, column_scale = scales(column_size)
-    # The select also keeps XLA from fusing this sum into its users, which would store A whole.
+    # This select too keeps the sum apart from its users.
     design = Design(A, row_scale, column_scale, finite_or_zero(squares))
     return design, Sizes(row_scale, column_size, stiffness), unit
 
