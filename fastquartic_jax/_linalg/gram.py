@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._control import if_any_member
-from .._numerics import dot
+from .._numerics import dot, stored_by_rows
 from .matrix import DenseMatrix, Design
 
 
@@ -18,6 +18,8 @@ def gram(design: Design, weights: Array, basis: Array, in_basis: Array) -> Array
     scale, factors = design.column_scale, design.scale_rows(jnp.sqrt(weights))
     # XLA's CPU backend has its fastest product for the transpose.
     scaled = entries.T * scale[:, None] * factors[None, :]
+    if not design.matrix.by_columns:
+        scaled = stored_by_rows(scaled)  # so that one kernel both scales and transposes
 
     def square(change: Array | None) -> Array:
         columns = scaled if change is None else dot(change, scaled)
