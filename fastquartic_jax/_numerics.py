@@ -1,5 +1,6 @@
 """Floating-point helpers shared by every layer."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,14 +24,16 @@ def stored_by_rows(a: Array) -> Array:
     return lax.optimization_barrier(a.ravel()).reshape(a.shape) if on_one_cpu() else a
 
 
+def joint_sums(terms: Sequence[Array], axis: int) -> tuple[Array, ...]:
+    """Several sums as one reduction. XLA's CPU backend makes that one kernel, with its terms."""
+    zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
+    return tuple(lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(jnp.add, a, b)), (axis,)))
+
+
 def rough_sums(*vectors: Array) -> tuple[Array, ...]:
     """To at least half the digits. XLA's CPU backend takes three kernels for each separate sum."""
-    zeros = (jnp.zeros((), vectors[0].dtype),) * len(vectors)
     if on_one_cpu() and len(vectors[0]) <= roundoff(vectors[0].dtype) ** -0.5:
-        sums: tuple[Array, ...] = lax.reduce(
-            vectors, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (0,)
-        )
-        return sums
+        return joint_sums(vectors, 0)
     return tuple(map(jnp.sum, vectors))
 
 

@@ -13,14 +13,34 @@ from fastquartic_jax._problem.cubic import DenseCubic
 @pytest.mark.parametrize(
     "shape", [(60_000, 20), (60_013, 20), (16_000, 70), (15_013, 70), (17, 70_000)]
 )
-def test_the_transposed_product_beyond_the_cache(rng, shape):
-    A, ys = rng.normal(size=shape), rng.normal(size=(2, shape[0]))
+def test_passes_beyond_the_cache(rng, dtype, shape):
+    A, xs, ys = (
+        rng.normal(size=size).astype(dtype) for size in (shape, (2, shape[1]), (2, shape[0]))
+    )
 
-    def pull_back(A, y):
-        return DenseMatrix(A).pull_back(y)
+    def passes(A, x, y):
+        A = DenseMatrix(A)
+        return A.push_forward(x), A.pull_back(y), A.squared_norms(x, None), A.squared_norms(x, y)
 
-    np.testing.assert_allclose(jax.jit(pull_back)(A, ys[0]), ys[0] @ A, atol=1e-10)
-    np.testing.assert_allclose(jax.jit(jax.vmap(pull_back, (None, 0)))(A, ys), ys @ A, atol=1e-10)
+    @jax.jit
+    def alone_and_in_a_batch(A, xs, ys):
+        return passes(A, xs[0], ys[0]), jax.vmap(passes, (None, 0, 0))(A, xs, ys)
+
+    wide = A.astype(float)
+    squares = xs**2 @ wide.T**2
+    expected = xs @ wide.T, ys @ wide, squares, squares * ys**2
+    for alone, batch, exact in zip(*alone_and_in_a_batch(A, xs, ys), expected, strict=True):
+        atol = 4 * max(shape) ** 0.5 * np.finfo(dtype).eps * np.abs(exact).max()
+        np.testing.assert_allclose(alone, exact[0], rtol=0, atol=atol)
+        np.testing.assert_allclose(batch, exact, rtol=0, atol=atol)
+
+
+def test_a_long_row_of_equal_terms_rounds_no_worse_than_in_four_sums(rng):
+    """Here the errors do not cancel: one running sum of d terms is off by up to d/4 roundoffs."""
+    d = 512
+    A = np.repeat(rng.uniform(1, 2, (2560, 1)), d, axis=1)
+    sums = jax.jit(lambda A, x: DenseMatrix(A).push_forward(x))(A, np.ones(d))
+    np.testing.assert_allclose(sums, d * A[:, 0], rtol=(d / 4 / 4 + 4) * 2.0**-53)
 
 
 @pytest.mark.parametrize("rough", [False, True])

@@ -1,17 +1,16 @@
 """A matrix as the solver sees it: products, and products without cancellation error."""
 
 import abc
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._control import count, on_one_cpu, while_loop
 from .._numerics import dot, power_of_two, roundoff, stored_by_rows, truncate
+from . import streams
 
 Term = Callable[..., Array]
 Pair = Callable[..., tuple[Array, Array]]
@@ -19,9 +18,6 @@ Pair = Callable[..., tuple[Array, Array]]
 CACHED_ENTRIES = 2**16
 _STORED_TERMS = 2**18  # the most that a sum may write out at a time
 _NARROW = 16  # shorter rows leave vector registers half empty
-_STREAMED_ENTRIES = 2**20
-_STREAMED_WIDTH = 32
-_STREAMS = 16
 
 
 class Product(NamedTuple):
@@ -47,8 +43,12 @@ class Matrix(eqx.Module):
     def times(self, x: Array, transposed: bool = False) -> Array:
         """`M x`."""
 
+    def push_forward(self, x: Array) -> Array:
+        """`M x` where no derivative is wanted, which may be faster than `times`."""
+        return self.times(x)
+
     def pull_back(self, y: Array) -> Array:
-        """`M'y` where no derivative is wanted, which may be faster than `times`."""
+        """Likewise `M'y`."""
         return self.times(y, transposed=True)
 
     def for_many_products(self) -> "Matrix":
@@ -142,13 +142,23 @@ class DenseMatrix(StoredMatrix):
     def times(self, x: Array, transposed: bool = False) -> Array:
         return dot(x, self.stored) if transposed != self.by_columns else dot(self.stored, x)
 
+    def push_forward(self, x: Array) -> Array:
+        if streams.is_streamed(self.entries):
+            return streams.push_forward(self.entries, x)
+        return self.times(x)
+
     def pull_back(self, y: Array) -> Array:
-        if on_one_cpu() and self.stored.size > _STREAMED_ENTRIES and self.shape[0] >= _STREAMS:
-            return _sum_of_rows(self.entries, y)
+        if streams.is_streamed(self.entries):
+            return streams.pull_back(y, self.entries)
         return self.times(y, transposed=True)
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.entries)
+
+    def squared_norms(self, x: Array, row_scale: Array | None, transposed: bool = False) -> Array:
+        if streams.is_streamed(self.entries) and not transposed:
+            return streams.squared_norms(self.entries, x, row_scale)
+        return super().squared_norms(x, row_scale, transposed)
 
     def sum_terms(self, term: Term, x: Array, per_row: Array | None, transposed: bool) -> Array:
         if self.by_columns:
@@ -190,28 +200,6 @@ class DenseMatrix(StoredMatrix):
         return while_loop(lambda carry: carry[0] < n, add_rows, (count(), zeros))[1]
 
 
-@jax.custom_batching.custom_vmap
-def _sum_of_rows(entries: Array, y: Array) -> Array:
-    """`y'A` for an A beyond the cache, where XLA's CPU backend runs one long product slowly."""
-    n, d = entries.shape
-    ideal = CACHED_ENTRIES / d
-    near = range(max(int(ideal / 16), 32), min(int(16 * ideal), n // 2) + 1)
-    rows = min((k for k in near if n % k == 0), key=lambda k: max(k / ideal, ideal / k), default=0)
-    if d < _STREAMED_WIDTH and rows:  # to leave some rows over would copy the others
-        return jnp.sum(jax.vmap(dot)(y.reshape(-1, rows), entries.reshape(-1, rows, d)), axis=0)
-    # A CPU fetches several distant runs of rows at once faster than it fetches one.
-    y, run = lax.optimization_barrier(y), n // _STREAMS
-    parts = [slice(k * run, (k + 1) * run) for k in range(_STREAMS)]
-    folded = functools.reduce(jnp.add, (entries[part] * y[part, None] for part in parts))
-    total, rest = dot(1 + 0 * y[:run], folded), slice(_STREAMS * run, None)
-    return total + dot(y[rest], entries[rest]) if n % _STREAMS else total
-
-
-@_sum_of_rows.def_vmap
-def _as_a_product(size: int, batched: list[bool], entries: Array, y: Array) -> tuple[Array, bool]:
-    return jax.vmap(dot, [0 if own else None for own in batched[::-1]])(y, entries), True
-
-
 class Design(NamedTuple):
     """`diag(row_scale) A diag(column_scale)`, never formed.
 
@@ -228,7 +216,7 @@ class Design(NamedTuple):
         return y if self.row_scale is None else self.row_scale * y
 
     def times(self, x: Array) -> Array:
-        return self.scale_rows(self.matrix.times(self.column_scale * x))
+        return self.scale_rows(self.matrix.push_forward(self.column_scale * x))
 
     def pull_back(self, y: Array) -> Array:
         """The product with the transpose."""
