@@ -7,14 +7,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_CONSTANT_UP_TO = 128
+
 
 def dot(a: Array, b: Array) -> Array:
     """A product in the full precision of its dtype; accelerators default to less."""
     return jnp.dot(a, b, precision=lax.Precision.HIGHEST)
 
 
-def inner(a: Array, b: Array) -> Array:
-    return dot(a, b)
+def diagonal_of(matrix: Array) -> Array:
+    """As a slice, which joins the kernel that uses it. `jnp.diagonal` gathers."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def identity(size: int, dtype: Any) -> Array:
+    """A small one is a constant, which needs no kernel."""
+    return (
+        jnp.asarray(np.eye(size), dtype) if size <= _CONSTANT_UP_TO else jnp.eye(size, dtype=dtype)
+    )
+
+
+def diagonal_matrix(diagonal: Array) -> Array:
+    return jnp.where(identity(len(diagonal), bool), diagonal[None, :], 0)
 
 
 def stored_by_rows(a: Array) -> Array:
@@ -24,7 +38,7 @@ def stored_by_rows(a: Array) -> Array:
 
 def joint_sums(terms: Sequence[Array], axis: int) -> tuple[Array, ...]:
     """Several sums as one reduction. XLA's CPU backend makes that one kernel, with its terms."""
-    zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
     return tuple(lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(jnp.add, a, b)), (axis,)))
 
 
@@ -35,24 +49,6 @@ def grid_for(magnitude: Array) -> Array:
 
 def to_grid(a: Array, grid: Array) -> Array:
     return jnp.rint(a * reciprocal(grid)) * grid
-
-
-def exact_sum(terms: Array) -> Array:
-    """Only the small remainders beside a grid round."""
-    on_grid = to_grid(terms, grid_for(jnp.sum(jnp.abs(terms))))
-    return jnp.sum(on_grid) + jnp.sum(terms - on_grid)
-
-
-def fourth_norm(a: Array) -> Array:
-    return jnp.sqrt(jnp.sqrt(jnp.sum(a**4)))
-
-
-def length(a: Array) -> Array:
-    return jnp.sqrt(inner(a, a))
-
-
-def largest(a: Array) -> Array:
-    return jnp.max(jnp.abs(a))
 
 
 def roundoff(dtype: Any) -> float:
@@ -123,11 +119,16 @@ def rough_log2(a: Array) -> Array:
     return above_one.astype(a.dtype) / 2.0**digits
 
 
+def rough_exp2(a: Array) -> Array:
+    """The inverse of `rough_log2`, kept to the normal numbers."""
+    integer, info = _integer_like(a), jnp.finfo(a.dtype)
+    above_one = (jnp.clip(a, info.minexp, info.maxexp - 1) * 2.0**info.nmant).astype(integer)
+    return lax.bitcast_convert_type(above_one + np.ones((), a.dtype).view(integer), a.dtype)
+
+
 def rough_cube_root(a: Array) -> Array:
     """Within 6% for a normal a > 0, positive at 0, and never falling as a grows."""
-    integer, digits = _integer_like(a), jnp.finfo(a.dtype).nmant
-    above_one = (rough_log2(a) * (2.0**digits / 3)).astype(integer)
-    return lax.bitcast_convert_type(above_one + np.ones((), a.dtype).view(integer), a.dtype)
+    return rough_exp2(rough_log2(a) * (1 / 3))
 
 
 def times_fourth_power(a: Array, unit: Array) -> Array:

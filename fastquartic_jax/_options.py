@@ -1,7 +1,7 @@
 """The solver's settings."""
 
 import numbers
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -9,7 +9,7 @@ from jax import Array
 
 
 class FastQuartic(eqx.Module):
-    """Two stages: capped descent, and then Bullins's method for what that leaves.
+    """Capped descent, and then Bullins's method for what that leaves.
 
     Args:
         refine: The most descent steps. 0 gives the paper's method alone.
@@ -18,10 +18,12 @@ class FastQuartic(eqx.Module):
         linear_solver: For sparse A: "cg" runs on any device, "direct" factors on the host, and
             "auto" picks "direct" for a SciPy matrix whose factor will stay sparse, except under
             `jax.export`.
-        fallback: Whether to include the second stage. Without it a jitted solve compiles several
-            times faster, and a problem that needs it ends with `Status.NEEDS_FALLBACK`.
+        fallback: Whether to include the rank and the careful steps. Without them a jitted solve
+            compiles faster, and a problem that needs them ends with `Status.NEEDS_FALLBACK`.
         smoothness: The L of the tensor steps. "local" follows the fourth derivative along them,
             and "fixed" is the paper's global bound.
+        restarts: Whether the tensor steps restart once the gap has halved, which makes their rate
+            linear. False gives the paper's sublinear rate.
     """
 
     refine: int = eqx.field(static=True, default=64)
@@ -29,6 +31,7 @@ class FastQuartic(eqx.Module):
     linear_solver: Literal["auto", "cg", "direct"] = eqx.field(static=True, default="auto")
     fallback: bool = eqx.field(static=True, default=True)
     smoothness: Literal["local", "fixed"] = eqx.field(static=True, default="local")
+    restarts: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
         if not is_count(self.refine):
@@ -39,10 +42,15 @@ class FastQuartic(eqx.Module):
             raise ValueError(
                 f"linear_solver must be 'auto', 'cg' or 'direct'; got {self.linear_solver!r}."
             )
-        if not isinstance(self.fallback, bool | np.bool_):
-            raise ValueError(f"fallback must be True or False; got {self.fallback!r}.")
+        for name, value in (("fallback", self.fallback), ("restarts", self.restarts)):
+            if not isinstance(value, bool | np.bool_):
+                raise ValueError(f"{name} must be True or False; got {value!r}.")
         if self.smoothness not in ("local", "fixed"):
             raise ValueError(f"smoothness must be 'local' or 'fixed'; got {self.smoothness!r}.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A stored solver may lack the newer fields."""
+        vars(self).update(vars(FastQuartic()) | state)
 
 
 def is_count(value: object) -> bool:
@@ -65,4 +73,5 @@ class Settings(NamedTuple):
     history_length: int = 0
     progress: bool = False
     data_error: float = 0.0  # in units of roundoff, if the front door had to round A and b
-    restarts: bool = True  # off only to measure the paper's sublinear rate
+    has_ridge: bool = True  # unless it is known to be 0
+    has_even_ridge: bool = False  # it was given as one number

@@ -17,6 +17,12 @@ class Stats(eqx.Module):
     hessians: Array
     linear_solves: Array
 
+    def __repr__(self) -> str:
+        if not all(map(is_concrete, vars(self).values())):
+            return eqx.tree_pformat(self)
+        counts = (f"{name}={_show(value)}" for name, value in vars(self).items())
+        return f"Stats({', '.join(counts)})"
+
 
 class History(eqx.Module):
     """Entry 0 is the start, then one follows each step of either kind.
@@ -76,11 +82,10 @@ class Solution(eqx.Module):
     def __repr__(self) -> str:
         if not is_concrete(self.x) or not is_concrete(self.status.code):
             return eqx.tree_pformat(self)
-        counts = ", ".join(f"{name}={_show(value)}" for name, value in vars(self.stats).items())
         lines = [
             f"status={self.status!r}",
             *(f"{name}={_show(getattr(self, name))}" for name in ("x", "value", "gap", "rank")),
-            f"stats=({counts})",
+            f"stats={repr(self.stats).removeprefix('Stats')}",
         ]
         return "Solution(\n" + "".join(f"  {line},\n" for line in lines) + ")"
 
@@ -90,6 +95,6 @@ def _show(value: Any) -> str:
         return f"<{value.dtype}{list(value.shape)} on several hosts>"
     array = np.asarray(value)
     if array.ndim == 0:
-        return f"{array.item():.7g}"
+        return f"{array.item():.7g}" if array.dtype.kind == "f" else str(array.item())
     text = np.array2string(array, precision=6, threshold=8, edgeitems=2, max_line_width=200)
     return " ".join(text.split())

@@ -12,7 +12,7 @@ from ._backend.devices import has_float64
 
 
 class SolveWarning(RuntimeWarning):
-    """A solve did not converge, or its data lost digits on the way into float32."""
+    """A solve did not converge, its data lost digits in float32, or its bounds are ambiguous."""
 
 
 def precision_advice() -> str:
@@ -59,7 +59,7 @@ _MESSAGES = {
         "The minimiser is out of this dtype's range. Rescale the columns of A, or b. {precision}"
     ),
     "NEEDS_FALLBACK": (
-        "The first stage could not finish this problem, and fallback=False left out the second. "
+        "Descent could not finish this problem, and fallback=False left out the careful steps. "
         "x is the last point reached, or NaN if there was none. Solve it with FastQuartic()."
     ),
 }

@@ -17,12 +17,15 @@ except ImportError as error:
         "The estimators need scikit-learn 1.6 or later: install it, or our sklearn extra."
     ) from error
 
-from ._api.arrays import cast
-from ._api.front_doors import lp_regression
+from ._api.arrays import as_array, cast
+from ._api.bounds import read_bounds
+from ._api.front_doors import run
 from ._api.masks import has_masked_entries
+from ._api.norm import QUARTIC, Norm, read_norm
+from ._api.options import read_solver
 from ._backend.devices import has_float64
 from ._backend.versions import enable_x64
-from ._status import SolveWarning
+from ._options import FastQuartic
 
 __all__ = ["L4Regressor", "LpRegressor"]
 
@@ -35,13 +38,35 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     fit_intercept: bool
     rtol: float
     max_steps: int
-    positive: bool = False  # pickles of the first release lack it
+    # Stored estimators may lack these.
+    positive: bool = False
+    bounds: Any = None
+    solver: FastQuartic | None = None
 
     _sparse_formats: ClassVar = ("csr", "csc", "coo")
 
-    def _norm(self) -> dict[str, Any]:
-        """As `lp_regression` takes it."""
+    def _norm(self) -> Norm:
         raise NotImplementedError
+
+    def _bounds(self, d: int) -> tuple[Any, Any]:
+        """On the d coefficients, and then on the intercept, which is free."""
+
+        def side(name: str, given: Any, free: float) -> np.ndarray | None:
+            if given is None:
+                return None
+            values = np.asarray(as_array(f"the {name} bound", given))
+            if values.shape not in ((), (d,)) or np.iscomplexobj(values) or np.isnan(values).any():
+                raise ValueError(
+                    f"the {name} bound must be a real number, or one for each of the {d} "
+                    f"features; got {given!r}."
+                )
+            values = np.maximum(values, 0) if self.positive and name == "lower" else values
+            return np.append(np.broadcast_to(values, d), [free] * int(self.fit_intercept))
+
+        lower, upper = read_bounds(self.bounds, d, stacklevel=3)
+        if self.positive and lower is None:
+            lower = 0.0
+        return side("lower", lower, -np.inf), side("upper", upper, np.inf)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         if not isinstance(self.ridge, numbers.Real) or not 0 <= float(self.ridge) < np.inf:
@@ -62,7 +87,9 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         y = np.asarray(y.toarray() if sp.issparse(y) else y, np.float64)
         n, d = X.shape
         weights = _read_weights(sample_weight, n)
-        if sp.issparse(X) and d <= _DENSE_COLUMNS and n * d <= _DENSE_ENTRIES:
+        bounds, solver = self._bounds(d), read_solver(self.solver)
+        is_small = d <= _DENSE_COLUMNS and n * d <= _DENSE_ENTRIES
+        if sp.issparse(X) and is_small and solver.linear_solver == "auto":
             X = X.toarray()
         wide, centred = has_float64(), self.fit_intercept and not has_float64()
         if centred:  # float32 has no digits to spare for offsets
@@ -72,21 +99,24 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             ones = np.ones((n, 1))
             A = sp.hstack([X, ones], format="csr") if sp.issparse(X) else np.hstack([X, ones])
             ridge = np.append(ridge, 0.0)
-        lower = np.where(np.arange(A.shape[1]) < d, 0, -np.inf)
         if not wide:
             A, y = _narrow("X", A), _narrow("y", y)
+            with np.errstate(over="ignore", under="ignore"):  # no offset here to warn about
+                ridge = ridge.astype(np.float32)
+                weights = None if weights is None else weights.astype(np.float32)
 
-        with enable_x64(wide), warnings.catch_warnings():
-            warnings.simplefilter("ignore", SolveWarning)
-            solution = lp_regression(
-                A,
-                y,
-                **self._norm(),
-                weights=weights,
-                ridge=ridge,
-                bounds=(lower, None) if self.positive else None,
+        with enable_x64(wide):
+            solution = run(
+                {"A": A, "b": y, "weights": weights, "ridge": ridge, "bounds": bounds},
+                self._norm(),
+                equality=None,
+                solver=solver,
                 rtol=self.rtol,
+                atol=0.0,
                 max_steps=self.max_steps,
+                history=False,
+                progress=False,
+                warn=False,
             )
             solution = jax.device_get(solution)
         messages = np.ravel(solution.status.message)[~np.ravel(solution.converged)]
@@ -134,7 +164,10 @@ class L4Regressor(_Regressor):
         positive: Whether to keep the coefficients at 0 or above. The intercept is free.
         rtol: The relative gap to stop at. The default runs to rounding level, because a gap of
             ε leaves an error of √ε in the coefficients.
-        max_steps: The most steps of the second stage.
+        max_steps: The most tensor or interior-point steps.
+        bounds: On the coefficients, in any notation that `l4_regression` takes: each limit is a
+            number, or one for each feature. All targets share them, and the intercept is free.
+        solver: By default `FastQuartic()`.
 
     Attributes:
         coef_: Shape (n_features,) or (n_targets, n_features).
@@ -156,15 +189,19 @@ class L4Regressor(_Regressor):
         positive: bool = False,
         rtol: float = 0.0,
         max_steps: int = 1000,
+        bounds: Any = None,
+        solver: FastQuartic | None = None,
     ) -> None:
         self.ridge = ridge
         self.fit_intercept = fit_intercept
         self.positive = positive
         self.rtol = rtol
         self.max_steps = max_steps
+        self.bounds = bounds
+        self.solver = solver
 
-    def _norm(self) -> dict[str, Any]:
-        return {"p": 4}
+    def _norm(self) -> Norm:
+        return QUARTIC
 
 
 class LpRegressor(_Regressor):
@@ -193,6 +230,8 @@ class LpRegressor(_Regressor):
         positive: bool = False,
         rtol: float = 0.0,
         max_steps: int = 1000,
+        bounds: Any = None,
+        solver: FastQuartic | None = None,
     ) -> None:
         self.p = p
         self.ridge = ridge
@@ -201,9 +240,11 @@ class LpRegressor(_Regressor):
         self.positive = positive
         self.rtol = rtol
         self.max_steps = max_steps
+        self.bounds = bounds
+        self.solver = solver
 
-    def _norm(self) -> dict[str, Any]:
-        return {"p": self.p, "quantile": self.quantile}
+    def _norm(self) -> Norm:
+        return read_norm(self.p, self.quantile)
 
 
 def _refuse_masks(**inputs: Any) -> None:

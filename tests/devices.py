@@ -1,11 +1,14 @@
 """Checks that need several devices or could hang, so each gets a process from test_devices.py."""
 
+import contextlib
+import io
 import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
+import pytest
 from jax.experimental.sparse import BCOO
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
@@ -59,6 +62,40 @@ def rows(axis_type):
     curvature = weights * (A @ expected - b) ** 2
     gradient = curvature * (A @ np.linalg.solve((A.T * curvature) @ A, np.ones(COLUMNS)))
     np.testing.assert_allclose(program(*sharded), gradient, atol=1e-6)
+
+
+def rows_on_some_devices():
+    jax.config.update("jax_num_cpu_devices", 4)
+    solver = fq.FastQuartic(fallback=False)
+
+    def loss(A, b):
+        return fq.l4_regression(A, b, solver=solver).x.sum()
+
+    for axis_type in (AxisType.Auto, AxisType.Explicit):
+        mesh = jax.make_mesh((3,), ("rows",), (axis_type,), devices=jax.devices()[:3])
+        tall = regression(np.random.default_rng(0), 120_000, COLUMNS)
+        sharded = jax.device_put(tall, NamedSharding(mesh, P("rows")))
+        function = jax.grad(loss, 1) if axis_type == AxisType.Auto else loss
+        assert_rows_stay(jax.jit(function).lower(*sharded).compile())
+
+
+def no_cpu_device():
+    """A CPU under another name is a backend on which JAX finds no CPU device."""
+    from jax._src import xla_bridge
+
+    xla_bridge.register_backend_factory("other", xla_bridge.make_cpu_client)
+    jax.config.update("jax_platforms", "other")
+    A, b = workloads.grid_graph(10)
+    with contextlib.redirect_stderr(io.StringIO()) as shown:
+        sol = fq.l4_regression(A, b, progress=True)
+    assert sol.converged and "100%" in shown.getvalue()
+    descent_alone = fq.FastQuartic(fallback=False)
+    traced = jax.make_jaxpr(lambda b: fq.l4_regression(A, b, solver=descent_alone, progress=True))(
+        b
+    )
+    assert "callback" not in str(traced)
+    with pytest.raises(ValueError, match="needs a CPU device"):
+        fq.l4_regression(A, b, solver=fq.FastQuartic(linear_solver="direct"))
 
 
 def rows_in_another_norm():

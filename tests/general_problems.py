@@ -49,6 +49,8 @@ TABLES = (
     *("polynomial", "repeated", "wide", "ridge", "weights", "outliers"),
 )
 REGIONS = ("nonnegative", "box", "simplex", "redundant", "one_point", "fixed", "monotone")
+HARD_TABLES = "near_copy", "faint_ridge", "heavy_row", "offset", "decays"
+HARD_REGIONS = "loose", "facing", "nonnegative"
 
 
 def table(kind, seed):
@@ -87,6 +89,16 @@ def table(kind, seed):
             weights = 10 ** rng.uniform(-3, 3, N) * (rng.random(N) > 0.2)
         case "outliers":
             b[:3] += 1e4
+        case "near_copy" | "faint_ridge":
+            A[:, 1] = A[:, 0] + 10 ** rng.uniform(-4, -2) * rng.normal(size=N)
+            ridge = 1e-12 * (kind == "faint_ridge")
+        case "heavy_row":
+            weights[0] = 1e4
+        case "offset":
+            A[:, 0], b = 1, b + 1e3
+        case "decays":
+            A = np.exp(-np.linspace(0, 3, N)[:, None] / np.geomspace(0.1, 3, D))
+            b = A @ np.maximum(x, 0) + 1e-3 * rng.normal(size=N)
     return Table(A * units, b, weights, np.asarray(ridge)), units
 
 
@@ -114,6 +126,10 @@ def region(kind, seed, units=1.0):
             fixed, F = rng.random(D) < 0.4, rng.normal(size=(INEQUALITIES, D))
             h = F @ x + 0.01 + rng.random(INEQUALITIES)
             limits = Limits.of(None, (), F, h, np.where(fixed, x, -1), np.where(fixed, x, np.inf))
+        case "loose":
+            limits = Limits.of(lower=-1e20, upper=1e20)
+        case "facing":
+            limits = Limits.of(F=np.r_[ones, -ones], h=[1, -1], lower=0)
         case "monotone":
             limits = Limits.of(F=np.eye(D - 1, D) - np.eye(D - 1, D, 1), h=np.zeros(D - 1))
     C, e, F, h, lower, upper = limits
@@ -160,7 +176,7 @@ def reference(data, limits, p, units=1.0):
         cost = rows + ridge * cp.sum_squares(x)
     if limits is not None:
         K, k = np.r_[limits.F, np.eye(D), -np.eye(D)], np.r_[limits.h, limits.upper, -limits.lower]
-        rules = [limits.C @ x == limits.e, K[k < np.inf] @ x <= k[k < np.inf]]
+        rules = [limits.C @ x == limits.e, K[k < 1e19] @ x <= k[k < 1e19]]
     tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
     try:
         cp.Problem(cp.Minimize(cost), rules).solve(solver="CLARABEL", **tight)

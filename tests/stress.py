@@ -12,6 +12,7 @@ from typing import NamedTuple
 import general_problems as general
 import hard_problems as hard
 import jax
+import large_problems as large
 import numpy as np
 import scipy.sparse as sp
 import stress_problems as more
@@ -22,6 +23,7 @@ import fastquartic_jax as fq
 from fastquartic_jax._backend import devices, programs
 
 FIRST_SEED = 1000
+_AUDITED_TARGETS = 4
 FAULTS = "false certificates", "inaccurate", "unsolved but solvable"
 
 
@@ -66,6 +68,7 @@ _ONE_SHAPE = [kind for kind in hard.KINDS if hard.make(kind, 0, np.float64).A.sh
 FAMILIES = {
     "dense": Family(hard.KINDS, 10, solvers=sometimes_the_paper),
     "tall": Family(more.TALL_KINDS, 3),
+    "large": Family(more.LARGE_KINDS, 1),
     "cubic": Family(more.CUBIC_KINDS, 10),
     "constraints": Family(more.CONSTRAINED_KINDS, 5),
     "targets": Family(more.TARGET_KINDS, 4),
@@ -80,12 +83,17 @@ class GeneralFamily(NamedTuple):
     powers: tuple
     regions: tuple
     seeds: int
+    tables: tuple = general.TABLES
+    may_refuse: float = 0  # this share of its problems
 
 
 GENERAL_FAMILIES = {
     "regions": GeneralFamily((4,), general.REGIONS, 3),
     "norms": GeneralFamily((1, 1.2, 1.5, 3, 100, np.inf), (None,), 5),
     "norms_in_regions": GeneralFamily((1, 3, np.inf), general.REGIONS, 1),
+    "hard_regions": GeneralFamily(
+        (1, 2, np.inf), general.HARD_REGIONS, 3, general.HARD_TABLES, 0.01
+    ),
 }
 
 
@@ -93,8 +101,9 @@ def each_target(case, solutions):
     if case.b.ndim == 1:
         yield case, solutions
         return
-    for k, b in enumerate(case.b.T):
-        yield case._replace(b=b), [_one_target(solution, k) for solution in solutions]
+    # A reference for hundreds of columns takes seconds.
+    for k in range(0, case.b.shape[1], -(-case.b.shape[1] // _AUDITED_TARGETS)):
+        yield case._replace(b=case.b[:, k]), [_one_target(solution, k) for solution in solutions]
 
 
 def _one_target(solution, k):
@@ -135,7 +144,7 @@ def run_general(name, seeds):
     for p, dtype in itertools.product(family.powers, (np.float64, np.float32)):
         solve = jax.jit(general.solve, static_argnames="p", compiler_options=QUICK_COMPILER)
         tolerances = np.array([5e-13 if dtype == np.float64 else 4e-6, 1e-2], dtype)
-        for kind, shape, seed in itertools.product(general.TABLES, family.regions, seeds):
+        for kind, shape, seed in itertools.product(family.tables, family.regions, seeds):
             data, units = general.table(kind, seed)
             case = general.in_dtype((data, shape and general.region(shape, seed, units)), dtype)
             solutions = [jax.device_get(solve(*case, p=p, rtol=rtol)) for rtol in tolerances]
@@ -146,14 +155,35 @@ def run_general(name, seeds):
                 print(f"  p {p} {kind} {shape} {dtype.__name__} seed {seed}: {found}", flush=True)
         programs.forget()
         jax.clear_caches()
+    return report(name, tally, began, family.may_refuse)
+
+
+def run_large_limits(name, seeds):
+    """Limits and other norms at size: dense, sparse, from a guess, in a batch, and with G and T."""
+    tally, began, devices.TUNED_FOR_CPU = Counter(dict.fromkeys(FAULTS, 0)), time.monotonic(), True
+    seeds = range(FIRST_SEED, FIRST_SEED + (seeds or 1))
+    for dtype, kind in itertools.product((np.float64, np.float32), large.KINDS):
+        jax.config.update("jax_enable_x64", dtype == np.float64)
+        for seed in seeds:
+            for label, solution, best in kind(np.random.default_rng(seed), dtype):
+                faults = [] if solution.converged else [FAULTS[2]]
+                # The references are feasible, and so right, to about this share.
+                faults += [FAULTS[0]] * bool(
+                    solution.value - best > solution.gap + 1e-9 * abs(best)
+                )
+                tally.update(["problems", solution.status.name, *faults])
+                if faults:
+                    print(f"  {label} {dtype.__name__} seed {seed}: {faults}", flush=True)
+        programs.forget()
+        jax.clear_caches()
     return report(name, tally, began)
 
 
-def report(name, tally, began):
+def report(name, tally, began, may_refuse=0):
     """Prints the tally, and returns whether anything failed."""
     counts = ", ".join(f"{outcome} {count}" for outcome, count in tally.items())
     print(f"{name}: {counts} ({time.monotonic() - began:.0f} s)", flush=True)
-    return any(tally[fault] for fault in FAULTS)
+    return tally[FAULTS[0]] or tally[FAULTS[1]] or tally[FAULTS[2]] > may_refuse * tally["problems"]
 
 
 def run(name, seeds):
@@ -181,6 +211,7 @@ def run(name, seeds):
 
 def main():
     runners = dict.fromkeys(FAMILIES, run) | dict.fromkeys(GENERAL_FAMILIES, run_general)
+    runners["large_limits"] = run_large_limits
     parser = argparse.ArgumentParser(description="Check hard problems against references.")
     parser.add_argument("families", nargs="*", help=f"of {', '.join(runners)}; all by default")
     parser.add_argument("--seeds", type=int, help="for each kind of problem and each dtype")

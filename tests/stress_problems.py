@@ -8,6 +8,7 @@ from problems import D, N, planted
 from scipy.sparse import csgraph
 
 TALL = 20_011, 24
+LARGE, TARGETS = (700, 200), 24
 SIDE = 8
 EDGES, NODES = 2 * SIDE * (SIDE - 1), SIDE**2
 LONG = 300_007
@@ -66,6 +67,45 @@ TALL_KINDS = [
     tall_sorted_dummies,
     tall_all_terms,
 ]
+
+
+def _with_targets(rng, A, columns=None, must_solve=True):
+    b = A @ rng.normal(size=(A.shape[1], TARGETS)) + rng.uniform(-1, 1, (len(A), TARGETS))
+    return Case(A, b, columns=columns, must_solve=must_solve)
+
+
+def large_plain(rng, dtype):
+    return _with_targets(rng, rng.normal(size=LARGE) * 10 ** rng.uniform(-2, 2, LARGE[1]))
+
+
+def large_dead_column(rng, dtype):
+    A, dead = rng.normal(size=LARGE), rng.integers(LARGE[1])
+    A[:, dead] = 0
+    return _with_targets(rng, A, np.delete(np.arange(LARGE[1]), dead).tolist())
+
+
+def large_near_copy(rng, dtype):
+    """A few dozen of float32's roundoffs are a real difference, and here it explains most of b."""
+    A, difference = rng.normal(size=LARGE), rng.normal(size=LARGE[0])
+    # Any nearer, and a long double could not check a float64 gap.
+    size = np.finfo(dtype).eps if dtype == np.float32 else 1e-4
+    A[:, 0] = A[:, 1] + size * 10 ** rng.uniform(0.8, 2.5) * difference
+    b = difference[:, None] + 0.1 * rng.normal(size=(len(A), TARGETS))
+    return Case(A, b, must_solve=False)
+
+
+def large_factors(rng, dtype):
+    """An intercept, a calendar year, and two factors with all their levels."""
+    (n, d), levels = LARGE, LARGE[1] // 3
+    even, skewed = rng.permutation(n) % levels, np.minimum(rng.zipf(1.3, n), d - levels - 2) - 1
+    skewed[: d - levels - 2] = np.arange(d - levels - 2)
+    dummies = np.eye(levels)[even], np.eye(d - levels - 2)[skewed]
+    A = np.c_[np.ones(n), rng.integers(1990, 2025, n), *dummies]
+    case = _with_targets(rng, A, [*range(1, d - 1)])
+    return case._replace(b=case.b - case.b.mean(0))
+
+
+LARGE_KINDS = [large_plain, large_dead_column, large_near_copy, large_factors]
 
 
 def cubic_plain(rng, dtype):

@@ -1,4 +1,4 @@
-"""The two stages, the local L, the layers, and the program that an accelerator gets."""
+"""The fallback, the local L, the layers, and the program that an accelerator gets."""
 
 import ast
 import importlib.util
@@ -16,7 +16,7 @@ from bench import counts, workloads
 from fastquartic_jax._backend import programs
 from fastquartic_jax._methods.fast_quartic import TensorMethod
 
-FIRST_STAGE = fq.FastQuartic(fallback=False)
+DESCENT_ALONE = fq.FastQuartic(fallback=False)
 LOCAL, FIXED = fq.FastQuartic(refine=0), fq.FastQuartic(refine=0, smoothness="fixed")
 TALL = [workloads.gaussian, workloads.correlated, workloads.heavy_tailed, workloads.lowpass]
 
@@ -24,48 +24,57 @@ PACKAGE = Path(fq.__file__).parent
 # From the top down. The plain types and the arithmetic lie under all that computes with them.
 LAYERS = [
     *("check", "sklearn", "__init__", "_api", "_implicit", "_driver", "_methods", "_certify"),
-    *("_model", "_linalg", "_solution", "_options", "_status", "_numerics", "_backend"),
+    *(
+        "_model",
+        "_linalg",
+        "_solution",
+        "_options",
+        "_status",
+        "_reductions",
+        "_numerics",
+        "_backend",
+    ),
 ]
 
 
 def dependent_columns(rng):
-    """Only the second stage detects rank."""
+    """Only the fallback finds the rank."""
     A, b = regression(rng)
     A[:, -1] = A[:, 0]
     return A, b
 
 
-def test_the_first_stage_alone_gives_the_same_answer_to_an_easy_problem(rng):
+def test_descent_alone_gives_the_same_answer_to_an_easy_problem(rng):
     A, b = regression(rng)
-    alone, both = regress(A, b, solver=FIRST_STAGE), regress(A, b)
+    alone, both = regress(A, b, solver=DESCENT_ALONE), regress(A, b)
     assert alone.converged and both.stats.tensor_steps == 0
     assert alone.stats.descent_steps == both.stats.descent_steps
     np.testing.assert_allclose(alone.x, both.x, rtol=1e-12)
     assert Reference(A, b).value(alone.x) - Reference(A, b).minimum()[1] <= float(alone.gap)
 
 
-def test_a_problem_that_needs_the_second_stage_says_so_under_jit(rng):
+def test_a_problem_that_needs_the_fallback_says_so_under_jit(rng):
     A, b = dependent_columns(rng)
-    alone, both = regress(A, b, solver=FIRST_STAGE), regress(A, b)
+    alone, both = regress(A, b, solver=DESCENT_ALONE), regress(A, b)
     assert alone.status == fq.Status.NEEDS_FALLBACK and not alone.converged
     assert "fallback=False" in alone.status.message
     assert both.converged and both.rank == D - 1
 
 
-def test_in_a_batch_only_the_members_that_need_the_second_stage_say_so(rng):
+def test_in_a_batch_only_the_members_that_need_the_fallback_say_so(rng):
     A, b = map(np.stack, zip(regression(rng), dependent_columns(rng), strict=True))
-    sol = jax.jit(jax.vmap(lambda A, b: fq.l4_regression(A, b, solver=FIRST_STAGE)))(A, b)
+    sol = jax.jit(jax.vmap(lambda A, b: fq.l4_regression(A, b, solver=DESCENT_ALONE)))(A, b)
     assert sol.status.code.tolist() == [fq.Status.CONVERGED.code, fq.Status.NEEDS_FALLBACK.code]
     np.testing.assert_allclose(sol.x[0], regress(A[0], b[0]).x, atol=1e-6)
 
 
-def test_a_plain_call_compiles_the_second_stage_only_when_it_is_needed(rng, monkeypatch):
+def test_a_plain_call_compiles_the_fallback_only_when_it_is_needed(rng, monkeypatch):
     traces, init = [], TensorMethod.init
     monkeypatch.setattr(TensorMethod, "init", lambda *parts: traces.append(1) or init(*parts))
     programs.forget()
     assert fq.l4_regression(*regression(rng)).converged and not traces
     with pytest.warns(fq.SolveWarning, match="fallback=False"):
-        fq.l4_regression(*dependent_columns(rng), solver=FIRST_STAGE)
+        fq.l4_regression(*dependent_columns(rng), solver=DESCENT_ALONE)
     assert not traces
     for _ in range(2):
         assert fq.l4_regression(*dependent_columns(rng)).converged and len(traces) == 1
@@ -110,7 +119,7 @@ def test_imports_point_down_the_layers():
         for path in PACKAGE.rglob("*.py")
         for layer in imported_layers(path)
     }
-    assert ("_driver", "_methods", "stages.py") in edges
+    assert ("_driver", "_methods", "solve.py") in edges
     assert {layer for edge in edges for layer in edge[:2]} <= set(LAYERS)
     assert not [edge for edge in edges if LAYERS.index(edge[1]) < LAYERS.index(edge[0])]
 

@@ -35,6 +35,14 @@ def test_sharded_rows_give_the_same_answer_and_never_move(axis_type):
     finish(launch(DEVICES, "rows", axis_type))
 
 
+def test_rows_sharded_over_three_of_four_devices_never_move():
+    finish(launch(DEVICES, "rows_on_some_devices"))
+
+
+def test_the_default_sparse_solver_and_the_progress_bar_need_no_cpu_device():
+    finish(launch(DEVICES, "no_cpu_device"))
+
+
 def test_sharded_rows_with_bounds_in_another_norm():
     finish(launch(DEVICES, "rows_in_another_norm"))
 

@@ -25,6 +25,13 @@ def test_repr_shows_the_answer(rng):
     assert "Solution" in repr(jax.eval_shape(lambda: sol))
 
 
+def test_stats_print_as_numbers(rng):
+    stats = fq.l4_regression(*regression(rng)).stats
+    assert str(stats).startswith(f"Stats(tensor_steps=0, descent_steps={stats.descent_steps}, ")
+    assert "tensor_steps=[0 0]" in repr(jax.tree.map(lambda count: np.stack([count] * 2), stats))
+    assert "Stats" in repr(jax.eval_shape(lambda: stats))
+
+
 def test_convergence_plot(rng):
     A, b = regression(rng)
     sol = fq.l4_regression(A, b, history=True)

@@ -185,6 +185,7 @@ import sys, jax
 before = dict(jax.config.values)
 import fastquartic_jax
 assert all(jax.config.values[name] == value for name, value in before.items())
-assert not {"sklearn", "matplotlib", "tqdm", "lineax", "pandas", "optax"} & set(sys.modules)
+extras = {"sklearn", "matplotlib", "tqdm", "lineax", "pandas", "optax", "qdldl"}
+assert not extras & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)

@@ -22,16 +22,11 @@ def test_a_gram_matrix_by_panels_in_either_basis(rng):
     n, d = 50, 259
     A, scale, weights, basis = (rng.uniform(1, 2, size) for size in ((n, d), d, n, (d, d)))
 
-    @jax.jit
-    def product(A, in_basis):
-        design = Design(DenseMatrix(A), None, jnp.asarray(scale), weights)
-        return gram(design, weights, basis=(jnp.asarray(basis), in_basis))
-
-    plain = (A * scale).T * weights @ (A * scale)
-    expected = [plain, basis @ plain @ basis.T]
-    np.testing.assert_allclose([product(A, False), product(A, True)], expected, rtol=1e-12)
-    in_a_batch = jax.vmap(product, (None, 0))(A, np.array([False, True]))
-    np.testing.assert_allclose(in_a_batch, expected, rtol=1e-12)
+    design = Design(DenseMatrix(jnp.asarray(A)), None, jnp.asarray(scale), weights)
+    plain, product = (A * scale).T * weights @ (A * scale), jax.jit(gram)
+    np.testing.assert_allclose(product(design, weights), plain, rtol=1e-12)
+    moved = product(design, weights, basis=basis)
+    np.testing.assert_allclose(moved, basis @ plain @ basis.T, rtol=1e-12)
 
 
 @pytest.mark.parametrize("d", [130, 521])

@@ -9,7 +9,7 @@ import pytest
 
 from fastquartic_jax._backend import devices
 from fastquartic_jax._linalg.dense_matrix import DenseMatrix
-from fastquartic_jax._linalg.rows import draw_sample, in_sample, sample_size, sum_over_rows
+from fastquartic_jax._linalg.rows import draw_sample, sample_size, sum_over_rows
 from fastquartic_jax._model.cubic import DenseCubic, RowCubic, SparseCubic
 
 
@@ -96,7 +96,7 @@ def test_a_sum_over_a_sample_meets_each_weighted_row_once(rng, dtype):
     @jax.jit
     def sums(A, weights):
         sample, boost = draw_sample(weights * jnp.sum(jnp.square(A), axis=1), sample_size(n, d))
-        held = boost * in_sample(weights, sample)
+        held = boost * weights
         of_sample, of_all = (
             sum_over_rows(lambda some, own: own @ some, 0 * A[0], A.shape, A, *which)
             for which in ((held, sample), (weights,))
@@ -109,10 +109,10 @@ def test_a_sum_over_a_sample_meets_each_weighted_row_once(rng, dtype):
         weights = np.exp(spread * rng.normal(size=n)).astype(dtype)
         sample, held, of_sample, of_all = jax.device_get(sums(A, weights))
         chosen = np.count_nonzero(held)
-        assert np.all(np.diff(sample[:chosen]) > 0) and not held[chosen:].any()
-        assert np.all(held[:chosen] >= weights[sample[:chosen]])
+        assert np.all(np.diff(sample[:chosen]) > 0) and np.all(sample[chosen:] == n)
+        assert np.all(held[sample[:chosen]] >= weights[sample[:chosen]])
         rtol = 100 * np.finfo(dtype).eps
-        np.testing.assert_allclose(of_sample, held.astype(float) @ A[sample], rtol=rtol)
+        np.testing.assert_allclose(of_sample, held.astype(float) @ A, rtol=rtol)
         np.testing.assert_allclose(of_all, weights.astype(float) @ A, rtol=rtol)
 
 

@@ -1,4 +1,6 @@
 import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -8,6 +10,8 @@ import pytest
 import scipy.sparse as sp
 from problems import D, N, regression
 from reference import Reference
+from scipy.optimize import Bounds
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -34,6 +38,28 @@ def test_positive_holds_the_coefficients_and_not_the_intercept():
     np.testing.assert_allclose(model.coef_[0], alone.coef_[0], rtol=1e-7)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"bounds": (0, [1.5, np.inf])},
+        {"bounds": [(None, 1.5), (0, None)]},
+        {"bounds": Bounds(0, 1.5)},
+        {"bounds": (-9, 1.5), "positive": True},
+    ],
+    ids=str,
+)
+def test_bounds_hold_the_coefficients_and_not_the_intercept(options):
+    X, y = np.array([[0, 1], [1, 0], [2, 1], [3, 0]]), [-6, -3, -2, 1]
+    model = clone(L4Regressor(**options)).fit(X, y)
+    np.testing.assert_array_equal(model.coef_, [1.5, 0])
+    assert model.intercept_ == pytest.approx(-4.75)  # the residuals are symmetric about it
+
+
+def test_ambiguous_bounds_warn():
+    with pytest.warns(fq.SolveWarning, match="lower, upper"):
+        L4Regressor(bounds=[(0, 1), (2, 3)]).fit([[0, 1], [1, 0], [2, 1], [3, 0]], [-6, -3, -2, 1])
+
+
 @pytest.fixture
 def table(rng):
     X, y = regression(rng, N, D - 1)
@@ -49,6 +75,23 @@ def test_fits_in_float64_without_touching_the_settings(table, rng, form):
     ridge = np.r_[np.full(D - 1, 2.0), 0]
     expected = Reference(np.c_[X, np.ones(N)], y, None, weights, ridge).minimum()[0].astype(float)
     np.testing.assert_allclose(np.r_[model.coef_, model.intercept_], expected, rtol=1e-9)
+
+
+def test_the_solver_can_be_chosen_and_is_stored(table):
+    by_cg = L4Regressor(solver=fq.FastQuartic(linear_solver="cg"))
+    by_cg = pickle.loads(pickle.dumps(clone(by_cg)))
+    model = by_cg.fit(sp.csr_array(table[0]), table[1])
+    np.testing.assert_allclose(model.coef_, L4Regressor().fit(*table).coef_, atol=1e-6)
+    with pytest.raises(ValueError, match="A is dense"):
+        by_cg.fit(*table)
+    with pytest.raises(TypeError, match="solver must be a FastQuartic"):
+        LpRegressor(solver="cg").fit(*table)
+
+
+def test_fits_in_threads_leave_warnings_on(table):
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: L4Regressor().fit(*table), range(40)))
+    assert fq.SolveWarning not in [category for _, _, category, *_ in warnings.filters]
 
 
 def test_a_large_sparse_x():
@@ -75,6 +118,12 @@ def test_warns_when_it_does_not_converge(table):
     X = np.vander(np.linspace(1000, 1001, N), D)[:, :-1]
     with pytest.warns(ConvergenceWarning, match="ill-conditioned"):
         L4Regressor().fit(X, table[1])
+
+
+@pytest.mark.parametrize("bounds", [(np.zeros(D), None), (None, np.nan), (1j, None)])
+def test_meaningless_bounds(table, bounds):
+    with pytest.raises(ValueError, match=f"bound must be .* each of the {D - 1} features"):
+        L4Regressor(bounds=bounds).fit(*table)
 
 
 @pytest.mark.parametrize("option", [{"ridge": -1}, {"fit_intercept": "no"}, {"rtol": -1}])
@@ -120,3 +169,18 @@ def test_a_model_pickled_by_the_first_release_still_predicts():
     np.testing.assert_allclose(model.predict([[3], [-1]]), [7, -1], rtol=1e-12)
     assert repr(model) == "L4Regressor()"
     np.testing.assert_allclose(model.fit([[0], [1]], [1, 0]).coef_, [-1], rtol=1e-12)
+    assert clone(model).get_params() == L4Regressor().get_params()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_what_was_pickled_before_bounds_solver_and_restarts_still_works():
+    """The file holds two estimators fitted to y = 1 + 2x, and a `FastQuartic()`."""
+    stored = Path(__file__).with_name("stored_before_bounds.pickle").read_bytes()
+    *models, solver = pickle.loads(stored)
+    assert list(map(repr, models)) == ["L4Regressor(positive=True)", "LpRegressor(p=2)"]
+    for model in models:
+        np.testing.assert_allclose(model.predict([[3], [-1]]), [7, -1], rtol=1e-12)
+        for again in (model, clone(model)):
+            np.testing.assert_allclose(again.fit([[0], [1], [2]], [1, 4, 7]).coef_, [3], rtol=1e-9)
+    assert solver == fq.FastQuartic() and solver.restarts
+    assert fq.l4_regression([[1.0], [2.0]], [1.0, 1.0], solver=solver).converged

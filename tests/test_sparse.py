@@ -1,9 +1,11 @@
 import hard_problems as hard
 import jax
+import jax.export
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 import pytest
+import qdldl
 import scipy.sparse as sp
 from jax.experimental import sparse
 from jax.test_util import check_grads
@@ -208,10 +210,8 @@ def test_the_default_factors_a_mesh_and_iterates_on_a_dense_graph():
 
 def test_the_symbolic_analysis_is_done_once(monkeypatch):
     host.forget()
-    analyses, analyse = [], host.qdldl.Solver
-    monkeypatch.setattr(
-        host.qdldl, "Solver", lambda *a, **k: analyses.append(1) or analyse(*a, **k)
-    )
+    analyses, analyse = [], qdldl.Solver
+    monkeypatch.setattr(qdldl, "Solver", lambda *a, **k: analyses.append(1) or analyse(*a, **k))
     sol = fq.l4_regression(*workloads.grid_graph(20), solver=fq.FastQuartic(linear_solver="direct"))
     assert sol.stats.hessians > 0 and len(analyses) == 1
 
@@ -232,7 +232,6 @@ def test_nothing_dense_is_formed():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"equality": (np.ones((1, D)), [1.0])}, "equality needs a dense A"),
         ({"c": np.ones(D) * 1j}, "Complex data needs a dense A"),
         ({"solver": fq.FastQuartic(metric="lewis")}, "lewis' needs a dense A"),
         ({"solver": fq.FastQuartic(linear_solver="direct")}, "as sparse matrices"),

@@ -14,7 +14,7 @@ import fastquartic_jax as fq
 from fastquartic_jax._api.problem import read_problem
 from fastquartic_jax._backend.control import flag
 from fastquartic_jax._certify.bound import hessian_weights
-from fastquartic_jax._linalg.survey import careful_survey
+from fastquartic_jax._linalg.survey import survey
 from fastquartic_jax._methods import aux_min, fast_quartic
 from fastquartic_jax._methods.metric import lewis_metric, metric_of
 from fastquartic_jax._model.loss import FourthPower, Line
@@ -42,8 +42,10 @@ class Bench:
     @staticmethod
     @functools.partial(jax.jit, static_argnums=2)
     def _set_up(shared, target, metric):
-        scaling = find_scaling(shared, target, quick=False)
-        solver, first, *_ = careful_survey(scaling.design, scaling.penalty(shared), None, "auto")
+        scaling = find_scaling(shared, target)
+        solver, first, *_ = survey(
+            scaling.design, scaling.penalty(shared), None, "auto", "always", False
+        )
         problem = scaled_objective(shared, target, scaling, None, jnp.ones(()))
         first = solver.factorise(first.weights, jnp.zeros(()), first.state)  # the paper's B: no Q
         built = lewis_metric(solver, first) if metric == "lewis" else metric_of(first)

@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -79,16 +78,13 @@ def dtype_of(value: Any) -> Any:
     return value.in_structure().dtype if is_operator(value) else value.dtype
 
 
-def working_dtype(inputs: Iterable[Any]) -> np.dtype:
+def working_dtype(inputs: list[Any]) -> np.dtype:
     """float64 if any input has it and JAX allows it; float32 for narrower floats.
 
-    Where the default device lacks float64, only an input that JAX holds already can ask for it:
-    that one may be on another device.
+    Where the device lacks float64, all is rounded but an operator, which cannot be.
     """
-    wide = has_float64()
-    if not wide:
-        inputs = (one for one in inputs if not (isinstance(one, np.ndarray) or issparse(one)))
-    dtypes = map(dtype_of, inputs)
+    wide = has_float64(inputs)
+    dtypes = map(dtype_of, inputs if wide else filter(is_operator, inputs))
     bits = [jnp.finfo(dtype).bits for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
     wide = max(bits) > 32 if bits else wide
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))

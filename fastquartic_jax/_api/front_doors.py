@@ -1,12 +1,16 @@
 """The front doors."""
 
+import contextlib
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._backend.devices import deliberate_transfers, guards_transfers
 from .._backend.programs import is_eager
+from .._driver.progress import show_outcome
 from .._options import FastQuartic
 from .._solution import Solution
 from .._status import SolveWarning, Status, is_concrete
@@ -25,7 +29,7 @@ def l4_regression(
     ridge: Any = 0.0,
     equality: tuple[Any, Any] | None = None,
     *,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     inequality: tuple[Any, Any] | None = None,
     x0: Any = None,
     rtol: ArrayLike | None = None,
@@ -45,13 +49,14 @@ def l4_regression(
         ridge: A number, or one for each coefficient; none negative.
         equality: `(C, e)`, to require `C x = e`.
         bounds: `(lower, upper)` for x. Each is None, a number or an array like c, and may have
-            infinite entries.
+            infinite entries. Or as SciPy has them: a `scipy.optimize.Bounds`, or a pair for each
+            variable, though two pairs of numbers are always `(lower, upper)`.
         inequality: `(F, h)`, to require `F x ≤ h`. An infinite entry of h switches its row off.
         x0: The start. By default, least squares.
         rtol: Stop at `gap ≤ atol + rtol · scale`, where scale sums the magnitudes of the
             objective's terms. By default 5e-13 in float64 and 4e-6 in float32.
         atol: See `rtol`.
-        max_steps: The most steps of the second stage.
+        max_steps: The most tensor or interior-point steps.
         solver: By default `FastQuartic()`.
         history: Whether to record value and gap by step.
         progress: Whether to draw a progress bar, which adds a host callback.
@@ -68,7 +73,7 @@ def l4_regression(
     """
     arguments = {"A": A, "b": b, "c": c, "weights": weights, "ridge": ridge, "x0": x0}
     arguments.update(bounds=bounds, inequality=inequality)
-    return _run(arguments, QUARTIC, equality, solver, rtol, atol, max_steps, history, progress)
+    return run(arguments, QUARTIC, equality, solver, rtol, atol, max_steps, history, progress)
 
 
 def lp_regression(
@@ -80,7 +85,7 @@ def lp_regression(
     ridge: Any = 0.0,
     quantile: ArrayLike | None = None,
     equality: tuple[Any, Any] | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     inequality: tuple[Any, Any] | None = None,
     x0: Any = None,
     rtol: ArrayLike | None = None,
@@ -111,14 +116,14 @@ def lp_regression(
     norm = read_norm(p, quantile)
     arguments = {"A": A, "b": b, "weights": weights, "ridge": ridge, "x0": x0}
     arguments.update(bounds=bounds, inequality=inequality)
-    return _run(arguments, norm, equality, solver, rtol, atol, max_steps, history, progress)
+    return run(arguments, norm, equality, solver, rtol, atol, max_steps, history, progress)
 
 
 def minimize(
     problem: Quartic,
     equality: tuple[Any, Any] | None = None,
     *,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     inequality: tuple[Any, Any] | None = None,
     x0: Any = None,
     rtol: ArrayLike | None = None,
@@ -143,10 +148,10 @@ def minimize(
         raise TypeError(f"problem must be a Quartic; got {type(problem).__name__}.")
     arguments = {**vars(problem), "weights": 1 / 24, "ridge": 0.0, "x0": x0}
     arguments.update(bounds=bounds, inequality=inequality)
-    return _run(arguments, QUARTIC, equality, solver, rtol, atol, max_steps, history, progress)
+    return run(arguments, QUARTIC, equality, solver, rtol, atol, max_steps, history, progress)
 
 
-def _run(
+def run(
     arguments: dict[str, Any],
     norm: Norm,
     equality: Any,
@@ -156,21 +161,33 @@ def _run(
     max_steps: Any,
     history: Any,
     progress: Any,
+    warn: bool = True,
 ) -> Solution:
-    eager = is_eager((rtol, atol, max_steps, norm.quantile))
-    shared, target, solver = read_problem(arguments, equality, read_solver(solver), eager, norm)
-    limits, settings = read_options(
-        shared.ridge.dtype,
-        solver,
-        rtol=rtol,
-        atol=atol,
-        max_steps=max_steps,
-        history=history,
-        progress=progress,
+    """What the front doors share. Without `warn`, a failure shows only in the status."""
+    # A transfer guard is there to keep data on its device, so that data is not padded on the host.
+    # The options must still go there, and the status come back.
+    guarded = guards_transfers() and any(
+        isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments["A"])
     )
-    solution = program.run(shared, target, limits, settings)
-    if is_concrete(solution.status.code):
-        codes = set(np.asarray(solution.status.code).ravel().tolist())
-        for code in sorted(codes - {int(Status.CONVERGED)}):
-            warnings.warn(Status(code).message, SolveWarning, stacklevel=3)
+    with deliberate_transfers() if guarded else contextlib.nullcontext():
+        may_pad = not guarded and is_eager((rtol, atol, max_steps, norm.quantile))
+        solver = read_solver(solver)
+        shared, target, solver = read_problem(arguments, equality, solver, may_pad, norm)
+        limits, settings = read_options(
+            shared.ridge.dtype,
+            solver,
+            rtol=rtol,
+            atol=atol,
+            max_steps=max_steps,
+            history=history,
+            progress=progress,
+        )
+        solution = program.run(shared, target, limits, settings)
+        if not is_concrete(solution.status.code):
+            return solution
+        if progress and not settings.progress:
+            show_outcome(solution)
+        codes = set(np.asarray(solution.status.code).ravel().tolist()) if warn else set()
+    for code in sorted(codes - {int(Status.CONVERGED)}):
+        warnings.warn(Status(code).message, SolveWarning, stacklevel=3)
     return solution

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend.devices import can_call_host
 from .._options import FastQuartic, Limits, Settings, is_count
 from .arrays import as_array
 
@@ -50,7 +51,7 @@ def read_options(
         _tolerance("atol", 0.0 if atol is None else atol, dtype),
         steps,
     )
-    return limits, Settings(solver, history_length, bool(progress))
+    return limits, Settings(solver, history_length, bool(progress) and can_call_host())
 
 
 def _tolerance(name: str, value: Any, dtype: np.dtype) -> Any:

@@ -14,15 +14,17 @@ from .._model.data import Shared, Target
 from .._options import FastQuartic
 from . import padding, sparse
 from .arrays import as_array, cast, dtype_of, has_own_dtype, is_operator, is_sparse, working_dtype
+from .bounds import read_bounds
 from .norm import QUARTIC, Norm
 from .quartic import SumOfCubes
 
 MAX_DENSE_COLUMNS = 10_000
 _MAY_BE_SPARSE = ("A", "G", "T", "T.rows")
-_INEQUALITIES = ("F", "h", "lower", "upper")
+_BOUNDS = ("lower", "upper")
+_INEQUALITIES = ("F", "h", *_BOUNDS)
 _TERMS = ("A", "b", "c", "weights", "G", "T", "T.weights", "T.rows")
 _SET_THE_DTYPE = (*_TERMS, "C", "e", *_INEQUALITIES)
-_PAIRS = {"equality": ("C", "e"), "inequality": ("F", "h"), "bounds": ("lower", "upper")}
+_PAIRS = {"equality": ("C", "e"), "inequality": ("F", "h")}
 _MAY_BE_COMPLEX = ("A", "b", "c", "C", "e", "x0")
 
 
@@ -39,11 +41,16 @@ def read_problem(
     outside a trace, a small problem comes back padded.
     """
     given = _flatten({**arguments, "equality": equality})
+    bounds = given.pop("bounds", None)
     inputs = {name: _read(name, value) for name, value in given.items()}
+    sides = read_bounds(bounds, _size(_shape(inputs["A"]))[1], stacklevel=4)
+    for name, side in zip(_BOUNDS, sides, strict=True):
+        if side is not None:
+            given[name], inputs[name] = side, _read(name, side)
     _check_shapes({name: _shape(value) for name, value in inputs.items()})
     inputs = _without_empty_terms(inputs)
     real = working_dtype(
-        inputs[name] for name in _SET_THE_DTYPE if name in inputs and has_own_dtype(given[name])
+        [inputs[name] for name in _SET_THE_DTYPE if name in inputs and has_own_dtype(given[name])]
     )
     is_complex = "b" in inputs and any(
         jnp.issubdtype(dtype_of(inputs[name]), jnp.complexfloating)
@@ -57,7 +64,8 @@ def read_problem(
     if dense:
         _check_dense(inputs["A"].shape, is_complex, solver)
     else:
-        solver = sparse.choose_solver(inputs, is_complex, solver, has_inequalities or norm.p != 4)
+        is_general = has_inequalities or norm.p != 4 or ("C" in inputs and not is_complex)
+        solver = sparse.choose_solver(inputs, is_complex, solver, is_general)
     small = may_pad and padding.is_small(inputs)
     placement = padding.placement(inputs) if small else None
     if small:
@@ -136,7 +144,7 @@ def _read(name: str, value: Any) -> Any:
 
 
 def _label(name: str) -> str:
-    if name in _PAIRS["bounds"]:
+    if name in _BOUNDS:
         return f"the {name} bound"
     return next((f"{pair}'s {name}" for pair, parts in _PAIRS.items() if name in parts), name)
 
@@ -153,12 +161,17 @@ def _without_empty_terms(inputs: dict[str, Any]) -> dict[str, Any]:
     return inputs
 
 
-def _check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
-    if len(shapes["A"]) != 2 or 0 in shapes["A"]:
+def _size(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """A's shape, checked."""
+    if len(shape) != 2 or 0 in shape:
         raise ValueError(
-            f"A must have shape (n, d) with n and d at least 1; got shape {shapes['A']}. "
+            f"A must have shape (n, d) with n and d at least 1; got shape {shape}. "
             "For one feature use A[:, None], and for a batch use jax.vmap."
         )
+    return shape
+
+
+def _check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
     n, d = shapes["A"]
 
     def leading(name: str, axis: int, default: int) -> int:

@@ -12,9 +12,9 @@ from jax import lax
 from .._backend.batching import in_chunks
 from .._backend.programs import is_eager, quick_compiler_options, run_compiled
 from .._backend.sharding import vary, varying_like, with_automatic_sharding
-from .._driver import stages
+from .._driver import solve as driver
 from .._driver.conclude import Frame
-from .._implicit import on_face, quartic
+from .._implicit.rule import differentiable
 from .._linalg.dense_matrix import DenseMatrix
 from .._linalg.matrix import Matrix
 from .._model import complex as complex_problem
@@ -29,25 +29,31 @@ _UNOPTIMISED_ENTRIES = 2**12  # up to here a call is all overhead, and better co
 
 
 def run(shared: Shared, target: Target, limits: Limits, settings: Settings) -> Solution:
-    """Outside a trace, stage two is compiled only once a problem needs it."""
+    """Outside a trace, the rank and the careful moves are compiled only once they are needed."""
     solver, arrays = settings.solver, (shared, target, limits)
+    eager = is_eager(arrays)
+    # Without a ridge the first factor owes nothing to b, so targets share it. A plain call for
+    # one target has nothing to gain, and would compile again for the first ridge above 0.
+    if not isinstance(shared.ridge, jax.Array) and (target.b.ndim > 1 or not eager):
+        settings = settings._replace(has_ridge=bool(np.any(shared.ridge)))
+    if not eager:
+        return run_compiled(solve, settings, *arrays)
+    options = _compiler_options(shared.A, arrays)
     # A progress bar would show both tries, and the first's NaN would pass for a fault.
-    watched = settings.progress or jax.debug_nans.value
-    if solver.refine and not watched and is_eager(arrays):
+    if solver.refine and not settings.progress and not jax.debug_nans.value:
         alone = settings._replace(solver=_without_fallback(solver))
-        solution = run_compiled(solve, alone, *arrays, compiler_options=_compiler_options(shared.A))
-        if not solver.fallback or Status.NEEDS_FALLBACK.code not in np.asarray(
-            solution.status.code
-        ):
+        solution = run_compiled(solve, alone, *arrays, compiler_options=options)
+        codes = np.asarray(solution.status.code)
+        if not solver.fallback or Status.NEEDS_FALLBACK.code not in codes:
             return solution
-    return run_compiled(solve, settings, *arrays)
+    return run_compiled(solve, settings, *arrays, compiler_options=options)
 
 
-def _compiler_options(A: Matrix) -> dict[str, bool | int]:
+def _compiler_options(A: Matrix, arrays: object) -> dict[str, bool | int]:
     is_large = math.prod(A.shape) > _UNOPTIMISED_ENTRIES
     if is_large and not isinstance(A, DenseMatrix):
         return {}  # with the quick options, gathers and scatters take half as long again
-    return quick_compiler_options(optimised=is_large)
+    return quick_compiler_options(arrays, optimised=is_large)
 
 
 @functools.cache
@@ -63,6 +69,7 @@ def solve(shared: Shared, target: Target, limits: Limits, settings: Settings) ->
 
 
 def _solve(shared: Shared, target: Target, limits: Limits, settings: Settings) -> Solution:
+    settings = settings._replace(has_even_ridge=shared.ridge.ndim == 0)
     shared = shared._replace(ridge=jnp.broadcast_to(shared.ridge, shared.A.shape[1:]))
     with varying_like((shared, target, limits)):
         # JAX cannot lower the derivative's linear solve if only some of its arrays vary.
@@ -82,15 +89,12 @@ def _solve(shared: Shared, target: Target, limits: Limits, settings: Settings) -
 def _solve_real(shared: Shared, target: Target, limits: Limits, settings: Settings) -> Solution:
     def on_constants(shared: Shared, target: Target, limits: Limits) -> tuple[Solution, Frame]:
         with varying_like((shared, target, limits)):
-            return stages.solve(shared, target, limits, settings)
+            return driver.solve(shared, target, limits, settings)
 
     def one_target(target: Target) -> Solution:
         data = (shared, target) if shared.is_quartic else as_one_region(shared, target)
         solution, frame = in_chunks(on_constants)(*lax.stop_gradient((*data, limits)))
-        rule = quartic if shared.is_quartic else on_face
-        solution, scaled = rule.differentiable(
-            *data, solution, frame, settings.solver.linear_solver
-        )
+        solution, scaled = differentiable(*data, solution, frame, settings.solver.linear_solver)
         return replace(solution, multipliers=_multipliers(shared, data, solution, frame, scaled))
 
     if target.b.ndim == 1:
@@ -120,9 +124,10 @@ def _multipliers(
     if frame.constraints is not None:
         row_size = frame.constraints.row_size
     else:
-        assert frame.face is not None
         row_size = Region.of(shared, target, frame.column_scale, frame.unit).row_size
-        loss = loss.at_level(jnp.where(answered, frame.face.level, 1))
+    if frame.level is not None:
+        level = jnp.where(answered, frame.level, 1)
+        loss = loss.at_level(level, 1 / level)
     unit, row_size = (jnp.where(answered, size, 1) for size in (frame.unit, row_size))
     joined = loss.unscale(scaled * reciprocal(unit), unit) * reciprocal(row_size)
     equalities, inequalities = (0 if rows is None else len(rows) for rows in (given.C, given.F))

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from .._backend.devices import is_exporting
+from .._backend.devices import can_call_host, exported_for
+from .._linalg import host
 from .._linalg.sparse_matrix import OperatorMatrix, SparseMatrix
 from .._model.cubic import SparseCubic
 from .._options import FastQuartic
@@ -156,10 +157,22 @@ def choose_solver(
     factorable = not is_operator(A) and (G is None or is_sparse(G))
     if solver.linear_solver == "direct" and not factorable:
         raise ValueError("linear_solver='direct' needs A, and G if given, as sparse matrices.")
+    if solver.linear_solver == "direct":
+        _check_host()
     if solver.linear_solver != "auto":
         return solver
-    on_host = sp.issparse(A) and (G is None or sp.issparse(G)) and not is_exporting()
-    return replace(solver, linear_solver="direct" if on_host and _stays_sparse(A, G) else "cg")
+    on_host = sp.issparse(A) and (G is None or sp.issparse(G))
+    direct = on_host and not exported_for() and can_call_host() and _stays_sparse(A, G)
+    return replace(solver, linear_solver="direct" if direct and host.has_qdldl() else "cg")
+
+
+def _check_host() -> None:
+    if not can_call_host():
+        raise ValueError(
+            "linear_solver='direct' needs a CPU device. Add cpu to JAX_PLATFORMS, or use 'cg'."
+        )
+    if not host.has_qdldl():
+        raise ImportError("linear_solver='direct' needs qdldl: install it, or use 'cg'.")
 
 
 def _stays_sparse(A: Any, G: Any) -> bool:

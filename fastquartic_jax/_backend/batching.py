@@ -3,14 +3,14 @@
 A chunk also waits only for its own slowest member.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .control import count
+from .control import map_in_chunks
 from .devices import by_device
 from .sharding import row_blocks
 
@@ -45,7 +45,7 @@ def in_chunks(function: Callable[..., Any]) -> Callable[..., Any]:
         chunks = -(-size // max(fitting if member_bytes <= _ALONE_BYTES else 1, least))
         width = -(-size // max(chunks, 1))
 
-        def together(parts: list[Array], members: int) -> Any:
+        def at_once(parts: list[Array], members: int) -> Any:
             def member(*parts: Array) -> Any:
                 return function(*jax.tree.unflatten(tree, parts))
 
@@ -55,26 +55,18 @@ def in_chunks(function: Callable[..., Any]) -> Callable[..., Any]:
             axes = [0 if own else None for own in mapped]
             return jax.vmap(member, axes, axis_size=members)(*parts)
 
-        def piece(first: Array) -> Any:
-            pairs = zip(leaves, mapped, strict=True)
-            cut = [
-                lax.dynamic_slice_in_dim(leaf, first, width) if own else leaf for leaf, own in pairs
-            ]
-            return together(cut, width)
-
-        def join(leaf: Array) -> Array:
-            whole = leaf[:-1].reshape((chunks - 1) * width, *leaf.shape[2:])
-            return jnp.concatenate([whole, leaf[-1, chunks * width - size :]])
-
         def one_by_one() -> Any:
-            # The last chunk overlaps the one before, so that all have one shape.
-            firsts = jnp.minimum(lax.iota(jnp.int32, chunks) * width, count(size - width))
-            return jax.tree.map(join, lax.map(piece, firsts))
+            def piece(own_parts: list[Array]) -> Any:
+                parts = iter(own_parts)
+                pairs = zip(leaves, mapped, strict=True)
+                return at_once([next(parts) if own else leaf for leaf, own in pairs], width)
+
+            return map_in_chunks(piece, list(itertools.compress(leaves, mapped)), width)
 
         if chunks <= 1 or row_blocks(size) > 1:  # slicing would gather a sharded batch
-            result = together(leaves, size)
+            result = at_once(leaves, size)
         else:
-            result = by_device(cpu=one_by_one, other=lambda: together(leaves, size))
+            result = by_device(cpu=one_by_one, other=lambda: at_once(leaves, size))
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped

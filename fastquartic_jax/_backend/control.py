@@ -7,14 +7,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .sharding import vary
+from .kernels import stored, together
+from .sharding import row_blocks, vary, varying_like
 
 Tree = TypeVar("Tree")
 
 
 def while_loop(go_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], start: Tree) -> Tree:
-    """`lax.while_loop`, for a carry that may start from constants inside `shard_map`."""
-    return lax.while_loop(go_on, lambda carry: vary(step(carry)), vary(start))
+    """`lax.while_loop`, for a carry that may start from constants inside `shard_map`.
+
+    Under `vmap` a member that has ended keeps its carry. JAX would do that with a kernel for each
+    leaf; a `go_on` that asks `in_any_member` does without.
+    """
+
+    def turn(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        running, old = in_this_member(carry[0]), stored(carry[1])
+        new = step(old)
+        return vary(together((running & go_on(new), select(running, new, old))))
+
+    first = vary(together((go_on(start), start)))
+    return stored(lax.while_loop(lambda carry: in_any_member(carry[0]), turn, first)[1])
 
 
 @jax.custom_batching.custom_vmap
@@ -25,7 +37,13 @@ def in_any_member(condition: Array) -> Array:
 
 @in_any_member.def_vmap
 def _reduce_over_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return in_any_member(jnp.any(condition)), False
+    if row_blocks(size) > 1:  # the batch may be sharded
+        return in_any_member(jnp.any(condition)), False
+    # A reduction with two results takes one kernel.
+    some, none = lax.reduce(
+        (condition, ~condition), (False, True), lambda a, b: (a[0] | b[0], a[1] & b[1]), (0,)
+    )
+    return in_any_member(some & ~none), False
 
 
 @jax.custom_batching.custom_vmap
@@ -41,7 +59,8 @@ def _keep_for_batch(size: int, batched: list[bool], condition: Array) -> tuple[A
 
 def if_any_member(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
     """Under `vmap`, one branch for the whole batch: `rare` must serve every member."""
-    return lax.cond(in_any_member(condition), lambda: vary(rare()), lambda: vary(usual()))
+    branches = (lambda branch=branch: vary(together(branch())) for branch in (rare, usual))
+    return stored(lax.cond(in_any_member(condition), *branches))
 
 
 def when(needed: Array, update: Callable[[Tree], Tree], value: Tree) -> Tree:
@@ -49,6 +68,8 @@ def when(needed: Array, update: Callable[[Tree], Tree], value: Tree) -> Tree:
 
     A plain `lax.cond` runs both branches under `vmap`.
     """
+
+    needed, value = together((needed, value))
     return if_any_member(
         needed, lambda: select(in_this_member(needed), update(value), value), lambda: value
     )
@@ -63,8 +84,32 @@ def repeat(times: int, step: Callable[[Array, Tree], Tree], start: Tree) -> Tree
     return lax.scan(turn, (count(), vary(start)), length=times)[0][1]
 
 
+def map_in_chunks(part: Callable[[Any], Tree], whole: Any, most: int) -> Tree:
+    """`part(whole)`, for a function that treats each entry of the leading axis alone, on at most
+    so many at a time. The last chunk overlaps the one before, so that all have one shape."""
+    size = len(jax.tree.leaves(whole)[0])
+    chunks = -(-size // most)
+    width, part = -(-size // chunks), jax.jit(part)  # so that it is traced once
+
+    def cut(start: Array) -> Any:
+        return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, width), whole)
+
+    def write(index: Array, results: Tree) -> Tree:
+        start = jnp.minimum(index * width, size - width)
+        return jax.tree.map(
+            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 0),
+            results,
+            part(cut(start)),
+        )
+
+    shapes = jax.eval_shape(part, cut(count()))
+    blank = jax.tree.map(lambda like: jnp.zeros((size, *like.shape[1:]), like.dtype), shapes)
+    with varying_like(whole):  # a rule for `vmap` runs after the solve's own context has ended
+        return repeat(chunks, write, blank)
+
+
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def count(value: Any = 0) -> Array:

@@ -1,7 +1,9 @@
 """Questions about where a solve will run."""
 
+import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 from jax import lax
@@ -9,6 +11,13 @@ from jax import lax
 from .sharding import Tree, vary
 
 TUNED_FOR_CPU = True  # tests turn it off, to run on a CPU what an accelerator would
+
+_TRANSFER_GUARDS = (
+    jax.transfer_guard_host_to_device,
+    jax.transfer_guard_device_to_device,
+    jax.transfer_guard_device_to_host,
+)
+_AGAINST_IMPLICIT = ("log", "disallow")
 
 
 def by_device(*, cpu: Callable[[], Tree], other: Callable[[], Tree]) -> Tree:
@@ -18,24 +27,56 @@ def by_device(*, cpu: Callable[[], Tree], other: Callable[[], Tree]) -> Tree:
     return lax.platform_dependent(cpu=lambda: vary(cpu()), default=lambda: vary(other()))
 
 
-def platform() -> str:
-    """Of the device that uncommitted arrays go to: "cpu", "gpu" or "tpu"."""
+def platform(arrays: object = ()) -> str:
+    """Where a call on a pytree of arrays runs: "cpu", "gpu" or "tpu".
+
+    That is where any of them is committed, or else the default device. A tracer does not say.
+    """
+    for leaf in jax.tree.leaves(arrays):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            holder: Any = next(iter(leaf.sharding.device_set))
+            return str(holder.platform)
     device = jax.default_device.value
     if device is None:
         return jax.default_backend()
     return device if isinstance(device, str) else str(device.platform)
 
 
-def is_exporting() -> bool:
-    """Whether `jax.export` is tracing this call. JAX itself tells only once the trace is over."""
-    frame = inspect.currentframe()
-    while frame is not None and not frame.f_globals.get("__name__", "").startswith(
-        "jax._src.export"
-    ):
+def exported_for() -> tuple[str, ...]:
+    """The platforms for which `jax.export` is tracing this call, if it is.
+
+    JAX itself tells only once the trace is over.
+    """
+    frame, platforms = inspect.currentframe(), None
+    while frame is not None and platforms is None:
+        if frame.f_globals.get("__name__", "").startswith("jax._src.export"):
+            platforms = frame.f_locals.get("platforms") or (platform(),)
         frame = frame.f_back
-    return frame is not None
+    return tuple(platforms or ())
 
 
-def has_float64() -> bool:
+def has_float64(arrays: object = ()) -> bool:
     """A TPU emulates float64 in part, and the solver does not compile in it."""
-    return platform() != "tpu"
+    return "tpu" not in (exported_for() or (platform(arrays),))
+
+
+def can_call_host() -> bool:
+    """JAX puts a callback's arguments on a CPU device, which `JAX_PLATFORMS` may leave out."""
+    try:
+        return bool(jax.local_devices(backend="cpu"))
+    except RuntimeError:
+        return False
+
+
+def guards_transfers() -> bool:
+    return any(guard.value in _AGAINST_IMPLICIT for guard in _TRANSFER_GUARDS)
+
+
+@contextlib.contextmanager
+def deliberate_transfers() -> Iterator[None]:
+    """Within it, a transfer guard treats every transfer as it does an explicit one."""
+    with contextlib.ExitStack() as stack:
+        for guard in _TRANSFER_GUARDS:
+            if guard.value in _AGAINST_IMPLICIT:
+                stack.enter_context(guard("allow"))
+        yield

@@ -60,11 +60,11 @@ def forget() -> None:
         _programs.clear()
 
 
-def quick_compiler_options(optimised: bool) -> dict[str, bool | int]:
+def quick_compiler_options(arrays: object, optimised: bool) -> dict[str, bool | int]:
     """These compile faster, and run dense products as fast. A large problem must be `optimised`,
     or every call takes half as long again."""
     options: dict[str, bool | int] = {}
-    if platform() == "cpu":
+    if platform(arrays) == "cpu":
         options["xla_backend_optimization_level"] = int(optimised)
         if jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = False

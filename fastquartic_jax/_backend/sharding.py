@@ -44,10 +44,13 @@ def row_blocks(n: int) -> int:
     """A number of equal blocks of n rows, none of which can straddle two devices.
 
     Slicing or sampling sharded rows would move them, and a trace cannot see every sharding. But
-    any sharding divides both n and the devices, so work that stays within a block stays in place.
+    any sharding divides both n and its mesh, so work that stays within a block stays in place. A
+    mesh that the trace cannot see is taken to have all the devices.
     """
-    whole_arrays = jax.sharding.get_abstract_mesh().are_all_axes_manual
-    return 1 if whole_arrays else math.gcd(n, jax.device_count())
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty:
+        return math.gcd(n, jax.device_count())
+    return math.gcd(n, mesh.size // math.prod(mesh.shape[axis] for axis in mesh.manual_axes))
 
 
 def sum_by_block(blocks: int, function: Callable[..., Tree], *by_row: Any) -> Tree:
@@ -71,11 +74,17 @@ def _each_block(blocks: int, function: Callable[..., Tree], by_row: tuple[Any, .
 
 
 def with_automatic_sharding(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`. On explicit axes, XLA places the arrays and replicates the result."""
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
+    """`function(*args)` on their mesh, for `row_blocks` to see.
+
+    On explicit axes, XLA places the arrays and replicates the result.
+    """
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:
-        return function(*args)
+        known = (jax.sharding.get_abstract_mesh(), *meshes)
+        mesh = next((mesh for mesh in known if not mesh.empty), known[0])
+        with jax.sharding.use_abstract_mesh(mesh):
+            return function(*args)
     replicated = NamedSharding(mesh, PartitionSpec())
     with jax.sharding.use_abstract_mesh(mesh):
         automatic = jax.sharding.auto_axes(

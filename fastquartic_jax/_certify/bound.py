@@ -18,12 +18,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.control import select
+from .._backend.kernels import together
 from .._linalg.matrix import Design
 from .._linalg.normal import Factor, NormalSolver
-from .._linalg.rows import in_sample
-from .._model.loss import FourthPower
+from .._model.loss import FourthPower, SmoothLoss
 from .._model.objective import Objective, Point
-from .._numerics import inner, rough_cube_root, roundoff, tiny
+from .._numerics import ratio, rough_cube_root, roundoff, tiny
+from .._reductions import inner, largest, total
 from .rounding import Rounding
 
 HESSIAN_SHARE = 1 / 8
@@ -48,7 +50,7 @@ def certify(
     target: Array,
     at_point: Array,
     effort: Array,
-    by_duality: bool,
+    by_duality: Array,
 ) -> Bound:
     """`at_point` says that the factor is of the Hessian at this very point.
 
@@ -58,7 +60,7 @@ def certify(
     enough = effort * jnp.maximum(4 * HESSIAN_SHARE * target, tiny(target.dtype))
     noise = solver.noise_energy(factor, rounding.gradient)
     # With a stale factor these sums of squares underflow long before f does.
-    moved = jnp.any(jnp.abs(point.gradient) + rounding.gradient > 0)
+    moved = total(jnp.abs(point.gradient) + rounding.gradient) > 0
     flushed = moved.astype(noise.dtype) * (2 * len(point.x) * tiny(noise.dtype))
 
     def energy_of(gradient: Array) -> Array:
@@ -70,15 +72,19 @@ def certify(
 
     energy = energy_of(point.gradient)
     not_convex, energy = (energy < 0) & at_point, jnp.where(energy < 0, jnp.inf, energy)
-    if by_duality and has_duality_gap(objective, solver):
-        gap, rest = duality_gap(objective, solver, point, factor)
-        summing = roundoff(energy.dtype) * (4 + len(factor.weights) ** 0.5 / 4)
+    if not isinstance(objective.loss, SmoothLoss):
+        return Bound(jnp.zeros_like(energy), noise, with_errors(energy, noise), not_convex)
+    rest, share, gap = with_errors(energy, noise), jnp.ones_like(energy), jnp.zeros_like(energy)
+    aim = jnp.where(at_point, target / 16, 0.75 * target)
+    if has_duality_gap(objective, solver):
+        step = solver.precondition(factor, point.gradient)[0]
+        of_step, left = duality_gap(objective, solver, point, factor, step)
+        summing = roundoff(energy.dtype) * (4 + solver.held_rows**0.5 / 4)
         errors = with_errors(summing**2 * factor.condition * energy, noise)
-        rest = with_errors(energy_of(rest), errors) / _REST_SHARE**2
-        gap += _REST_SHARE * _gap_from_energy(objective, point, factor, rest, target / 8)
-    else:
-        aim = jnp.where(at_point, target / 16, 0.75 * target)
-        gap = _gap_from_energy(objective, point, factor, with_errors(energy, noise), aim)
+        left = with_errors(energy_of(left), errors) / _REST_SHARE**2
+        split = left, share * _REST_SHARE, of_step, target / 8
+        rest, share, gap, aim = select(by_duality, split, (rest, share, gap, aim))
+    gap += share * _gap_from_energy(objective, point, factor, rest, aim)
     valid = ~jnp.isnan(gap) & (at_point if objective.cubic is not None else True)
     gap = jnp.where(valid, gap * OWN_ROUNDING, jnp.inf)
     return Bound(gap, noise / (4 * HESSIAN_SHARE), with_errors(energy, noise), not_convex)
@@ -90,14 +96,15 @@ def _gap_from_energy(
     if not isinstance(objective.loss, FourthPower):
         # The rows and Q can absorb such a gradient with forces of this size, or less.
         force = jnp.sqrt(energy) * jnp.sqrt(factor.weights)
-        rows = objective.loss.shared_conjugate(in_sample(point.residual, factor.sample), force)
-        small = energy / 2 * (factor.penalty_weight / objective.penalty_weight)
-        return jnp.where(jnp.any(objective.penalty.ridge > 0), rows + small, rows)
+        rows = objective.loss.shared_conjugate(point.residual, force)
+        small = energy / 2 * ratio(factor.penalty_weight, objective.penalty_weight)
+        return jnp.where(largest(objective.penalty.ridge) > 0, rows + small, rows)
     # θ may not exceed the Hessian's share of Q. Once the first term is down to the aim,
     # a larger θ only adds to the deficits.
     most = HESSIAN_SHARE * jnp.minimum(objective.penalty_weight / factor.penalty_weight, 1)
     theta = jnp.where(energy < 4 * most * aim, energy / (4 * aim), most)
-    curvature = objective.loss.curvature(in_sample(point.residual, factor.sample))
+    theta, first = together((theta, energy / (4 * theta)))
+    curvature = objective.loss.curvature(point.residual)
     if objective.cubic is None:
         deficit = theta * factor.weights - HESSIAN_SHARE * curvature
     else:
@@ -105,7 +112,6 @@ def _gap_from_energy(
         deficit = theta * (factor.weights - curvature)
     deficit = jnp.where(deficit < 0, 0, deficit)
     second = 9 / 4 * inner(deficit, deficit)
-    first = energy / (4 * theta)
     # Scaling θ by s ≤ 1 scales the deficits by s or less.
     shrink = jnp.where(first < 2 * second, rough_cube_root(first) / rough_cube_root(2 * second), 1)
     return jnp.where(energy == 0, 0, first / shrink + second * shrink**2)
@@ -117,17 +123,17 @@ def has_duality_gap(objective: Objective, solver: NormalSolver) -> bool:
 
 
 def duality_gap(
-    objective: Objective, solver: NormalSolver, point: Point, factor: Factor
+    objective: Objective, solver: NormalSolver, point: Point, factor: Factor, step: Array
 ) -> tuple[Array, Array]:
-    """For the gradient `M z`, where z is the computed M⁻¹g; and the rest, `g − M z`."""
-    step, kept = solver.precondition(factor, point.gradient)[0], 1 - _REST_SHARE
+    """For the gradient `M step`; and the rest, `g − M step`."""
+    kept = 1 - _REST_SHARE
 
     def of_rows(design: Design, weights: Array, residual: Array) -> tuple[Array, Array]:
         force = weights * design.times(step)
-        return jnp.sum(objective.loss.conjugate(residual, force / kept)), design.pull_back(force)
+        return total(objective.loss.conjugate(residual, force / kept)), design.pull_back(force)
 
     zero = jnp.zeros((), step.dtype), jnp.zeros_like(step)
-    rows, pull = solver.sum_held_rows(factor, of_rows, zero, point.residual)
+    rows, pull = solver.sum_sampled_rows(factor, of_rows, zero, point.residual)
     penalty, size = objective.penalty, jnp.abs(step)
     rounding = 4 * roundoff(step.dtype) * inner(size, penalty.abs_times(size))
     stored = factor.penalty_weight * (jnp.maximum(penalty.value(step), 0) + rounding)
@@ -137,14 +143,14 @@ def duality_gap(
 
 
 def expected_margin(
-    objective: Objective, solver: NormalSolver, factor: Factor, rtol: Array | None
+    objective: Objective, solver: NormalSolver, rtol: Array | None = None
 ) -> Array | float:
     """The energy, over the target, at which a factor's bound should pass. A guess that is too
     high costs a failed certificate, and one too low a step.
 
     With `rtol`, for a factor of A'A, which certifies less tightly by a power of the tolerance.
     """
-    coverage = len(factor.weights) / objective.design.matrix.shape[0]
+    coverage = solver.held_rows / objective.design.matrix.shape[0]
     rtol = None if rtol is None else jnp.clip(rtol, 1e-10, 1e-2)
     if objective.cubic is not None:  # a fresh Hessian will follow
         return 1 / 16
@@ -167,7 +173,7 @@ def hessian_weights(
     u, curvature = roundoff(scale.dtype), objective.loss.curvature(point.residual)
     share = jnp.maximum(gap_guess, resolution(scale)) / objective.design.row_count()
     weights = objective.loss.weights(point.residual, share)
-    least = jnp.minimum(1024 * u**2 * condition, 1) * jnp.max(weights)
+    least = jnp.minimum(1024 * u**2 * condition, 1) * largest(weights)
     if objective.cubic is None:
         return jnp.maximum(weights, least)
     floor = jnp.maximum(objective.loss.weights(jnp.zeros_like(share), share), least)

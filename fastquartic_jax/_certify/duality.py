@@ -1,154 +1,144 @@
-"""A gap from a dual point, for any loss in any region.
+"""The certificate's terms for limits and kinks. docs/constraints.md has the proof.
 
-Take a force y on the rows, multipliers λ of the right signs, and a shift q, and let s be the terms
-of f that do not pass through A. With the imbalance `r = A'y + ∇s(x) + ∇²s q + K'λ`,
-
-    f(x) − f* ≤ (the rows' duality gap for y) + q'∇²s q / 2 + λ'(rooms) + r'(x − x*).
-
-The last term is charged by how far x* can be. That distance is a model wherever the residuals do
-not bound it, so r must be near rounding level. docs/constraints.md has the argument.
+Let r be the dual residual, and E a bound on r'M⁻¹r. Then r is cancelled exactly by changing each
+dual variable by at most √(DE), where D is its weight in M. If none can then leave its domain, the
+duality gap bounds the error, wherever the minimiser may be.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.survey import Survey
-from .._model.loss import derivative
+from .._model.kinks import Largest, Pinball, within_range
 from .._model.objective import Objective, Point
-from .._model.region import on_side
-from .._numerics import inner, largest, length, roundoff, tiny
-from .bound import HESSIAN_SHARE, OWN_ROUNDING
-from .rounding import Residual, exact_pull_back, small_slopes
+from .._model.region import outward
+from .._reductions import Compensated, Peak, largest, reduced
+
+# The share of a dual variable that may go to cancel r. The rest keeps their sum from 0 at p = ∞.
+_MOST_CHANGE = 3 / 4
+# Rounding x moves a row by one grain, a limit is widened by another, and each gets a margin of 2.
+FORGIVEN_GRAINS = 4
 
 
-class Dual(NamedTuple):
-    force: Array
-    multipliers: Array
-    shift: Array
+class RowDuals(NamedTuple):
+    """For p < 2 and p = ∞, where y is not the loss's slope."""
+
+    force: Array  # y
+    remainder: Array | None  # of y, which `force` is too coarse to hold
+    sides: Array  # the dual variables of each row's two pairs
+    grain: Array  # how far rounding x moves each residual
+    reach: Array  # the size of the residuals at the start
+    at_kink: Array
 
 
-class Certificate(NamedTuple):
-    value: Array
-    scale: Array
-    bound: Array  # for exact numbers and no imbalance
-    allowance: Array  # for the imbalance
-    value_error: Array
-    floor: Array  # how far rounding the data can move f
-    plain_gap: Array  # from f ≥ 0 alone
-    exact_fit: Array
-    feasible: Array
-
-    @property
-    def gap(self) -> Array:
-        gap = jnp.fmin(self.bound + self.allowance + self.value_error, self.plain_gap)
-        return jnp.where(self.feasible, gap, jnp.inf)
+class LimitDuals(NamedTuple):
+    sides: Array  # the multipliers of the lower limits, and of the upper ones
+    grain: Array
+    weights: Array
+    null_weights: Array  # of each entry of x's null part
 
 
-def imbalance(objective: Objective, x: Array, dual: Dual) -> Array:
-    gradient = jax.grad(objective.small_part)
-    small = gradient(x) + derivative(gradient, dual.shift)(x)
-    rows = exact_pull_back(objective, dual.force)[0]
-    return objective.region.exact_pull_back(dual.multipliers, rows + small)
+class Duals(NamedTuple):
+    """A dual point strictly inside its domain."""
+
+    rows: RowDuals | None
+    limits: LimitDuals | None
+    fragility: Array  # the largest √D, over the change that its dual variable can bear
+
+    @staticmethod
+    def blank(objective: Objective) -> "Duals | None":
+        """It adds nothing to a bound, and is None where there are no such terms."""
+        rows, limits, loss = None, None, objective.loss
+        n, m, d = map(jnp.zeros_like, (objective.b, objective.region.lower, objective.cubic_scale))
+        if loss.degree < 2:
+            remainder = n if isinstance(loss, Pinball) else None
+            rows = RowDuals(
+                n, remainder, jnp.stack([n, n]), n, jnp.zeros_like(objective.unit), n != 0
+            )
+        if len(m):
+            limits = LimitDuals(jnp.stack([m, m]), m, m, d)
+        return Duals(rows, limits, jnp.zeros_like(objective.unit)) if rows or limits else None
 
 
-def certify_dual(
-    objective: Objective, survey: Survey, x: Array, residual: Residual, dual: Dual, rest: Array
-) -> Certificate:
-    """The survey is of A, Q and the region together, and `rest` is the dual point's imbalance."""
-    loss, region, u = objective.loss, objective.region, roundoff(x.dtype)
-    error, size = residual.error, jnp.abs(residual.value)
-    value, scale, rows = objective.measure_exactly(Point(x, residual.value, x, x))
-    # A kinked loss has no c, so any multiple of the dual point is as balanced.
-    multiple = loss.admitted(dual.force)
-    force, multipliers = multiple * dual.force, multiple * dual.multipliers
-    shift = multiple * dual.shift + (multiple - 1) * x
+class Gap(NamedTuple):
+    whole: Array
+    avoidable: Array  # without what rounding x explains
 
-    bend = derivative(derivative(objective.small_part, shift), shift)(x)
-    if objective.cubic is None:
-        bound = loss.duality_gap(residual.value, force) + jnp.abs(bend) / 2
-    else:
-        image = objective.design.times(shift)
-        of_rows = inner(loss.curvature(residual.value), image * image)
-        bound = (jnp.abs(of_rows + bend) + u**0.5 * of_rows) / (4 * HESSIAN_SHARE)
-    rooms = region.rooms(x)
-    bound += inner(jnp.abs(multipliers), jnp.abs(on_side(multipliers, rooms[0], rooms[1])))
-
-    slope_sizes = small_slopes(objective, jnp.abs(x))
-    slopes = inner(slope_sizes, jnp.abs(x))
-    pressure = inner(jnp.abs(multipliers), region.magnitudes().times(jnp.abs(x)))
-    first_order = inner(jnp.abs(force), residual.magnitude) + slopes + pressure + scale
-    pull = jnp.sum(slope_sizes) + inner(jnp.abs(force), jnp.sqrt(objective.design.row_squares))
-    if objective.c is not None:  # where every term vanishes, x still has a size
-        whole = pull * largest(x)
-        first_order = jnp.where(first_order < u**0.5 * whole, whole, first_order)
-    allowance = _allowance(objective, survey, x, scale, force, multipliers, multiple * rest)
-    is_bounded = objective.is_nonnegative() & (len(region.lower) == 0)
-    is_bounded &= jnp.all(objective.penalty.diagonal() == 0)
-    credible = survey.resolved & (is_bounded | (allowance <= u ** (2 / 3) * first_order))
-    # Multipliers that all but cancel belong to limits that are inconsistent, or nearly so.
-    credible &= u**0.75 * pressure <= pull * largest(x)
-
-    underflow = jnp.any(residual.magnitude > 0).astype(x.dtype) * tiny(x.dtype)
-    underflow *= 8 * len(size) + 16 * len(x)
-    roundoffs = loss.roundoffs(objective.unit)
-    value_error = loss.spread(size, error) + u * (roundoffs * rows + 4 * slopes) + underflow
-    if objective.loss.degree != 4:  # Q's weight is rounded too
-        value_error += u * roundoffs * (scale - rows)
-    grain = 8 * u * (residual.magnitude + u**0.5 * largest(residual.magnitude))
-    fitted = jnp.all(size <= grain) | (loss.norm(size) <= 4 * u * loss.norm(residual.magnitude))
-    # Along a direction too weak to resolve, x may have grown, and its rounding level with it.
-    fitted &= survey.resolved | (loss.norm(size) <= u**0.75 * objective.b_norm)
-    return Certificate(
-        value=value,
-        scale=scale,
-        bound=bound * OWN_ROUNDING,
-        allowance=jnp.where(credible, allowance, jnp.inf),
-        value_error=value_error,
-        floor=8 * u * first_order,
-        plain_gap=jnp.where(objective.is_nonnegative(), value + value_error, jnp.inf),
-        exact_fit=objective.is_nonnegative() & fitted & (value <= 2 * rows),
-        feasible=jnp.all(rooms >= -tolerated(objective, x)[None, :]),
-    )
+    def plus(self, whole: Array, avoidable: Array) -> "Gap":
+        return Gap(self.whole + whole, self.avoidable + avoidable)
 
 
-def tolerated(objective: Objective, x: Array) -> Array:
-    """Each row's violation. Dependent rows pass their rounding errors on to smaller ones.
-
-    The largest entry of x sets that level, in whichever units make it the lower. float32 has too
-    few digits to allow it, so this is float64's level in either dtype.
-    """
-    scale, region = objective.design.column_scale, objective.region
-    sizes = jnp.minimum(largest(x), largest(scale * x) / scale)
-    of_rows = jnp.arange(len(region.lower)) < len(region.rows)
-    # Only a row whose terms are small beside that level needs the room.
-    trace = 64 * roundoff(float) * jnp.maximum(region.magnitudes().times(sizes - 8 * jnp.abs(x)), 0)
-    return region.level(x) + jnp.where(of_rows, trace, 0)
-
-
-def _allowance(
+def duality_terms(
     objective: Objective,
-    survey: Survey,
-    x: Array,
-    scale: Array,
-    force: Array,
-    multipliers: Array,
-    rest: Array,
-) -> Array:
-    """For `r'(x − x*)`, by Cauchy-Schwarz in the survey's norm."""
-    design, region, solver, u = objective.design, objective.region, survey.solver, roundoff(x.dtype)
-    # An exact product still errs by about this, beside the rounding of its result.
-    errors = u**1.5 * (jnp.sum(jnp.sqrt(design.row_squares) * jnp.abs(force)) + 0 * x)
-    errors += u**1.5 * region.magnitudes().pull_back(jnp.abs(multipliers))
-    if solver.is_iterative:
-        enough = jnp.full_like(scale, jnp.inf)
-        energy = jnp.abs(solver.energy_bound(survey.factor, rest, errors, enough, None))
-    else:
-        energy = 2 * solver.precondition(survey.factor, rest)[1]
-    size = jnp.sqrt(energy) + jnp.sqrt(solver.noise_energy(survey.factor, errors))
-    rows = objective.loss.reach(scale, design.row_count())
-    rows = jnp.where(jnp.any(design.row_squares > 0), rows, 0)
-    limited = length(jnp.where(region.is_limited, region.times(x), 0))
-    return size * 2 * (rows + jnp.sqrt(2 * jnp.abs(objective.penalty.value(x))) + limited)
+    point: Point,
+    rooms: Array | None,
+    duals: Duals,
+    weights: Array,
+    energy: Array,
+) -> Gap:
+    """They join the bound for smooth rows with y = φ′(e), or replace it if y is another.
+
+    `rooms` are the distances to the limits, and `weights` are the rows' in M.
+    """
+    loss, rows, e = objective.loss, duals.rows, point.residual
+    share = jnp.where(duals.fragility > 0, duals.fragility * jnp.sqrt(energy), 0)
+    gap = Gap(jnp.zeros_like(energy), jnp.zeros_like(energy))
+    if duals.limits is not None and rooms is not None:
+        sides, grain, *_ = duals.limits
+        products = reduced(*_products(sides, jnp.abs(rooms), jnp.abs(rooms), grain))
+        gap = gap.plus(*((1 + share) * product for product in products))
+    if rows is not None:
+        ridge = jnp.where(largest(objective.penalty.ridge) > 0, energy / 2, 0)
+        gap, signed = gap.plus(ridge, ridge), outward(e) * e[None, :]
+        if isinstance(loss, Pinball):
+            near = outward(e) * within_range(e, rows.reach, rows.grain)[None, :]
+            products = reduced(*_products(rows.sides, jnp.maximum(signed, 0), near, rows.grain))
+            gap = gap.plus(*((1 + share) * product for product in products))
+        elif isinstance(loss, Largest):
+            gap = _with_epigraph(objective, point, rows, weights, energy, share, gap)
+        else:
+            gap = gap.plus(*_power_gap(objective, e, rows, jnp.sqrt(weights) * jnp.sqrt(energy)))
+    return Gap(*(jnp.where((share <= _MOST_CHANGE) & (part >= 0), part, jnp.inf) for part in gap))
+
+
+def _products(dual: Array, distance: Array, counted: Array, grain: Array) -> tuple[Array, Array]:
+    """Each row's complementarity, in whole, and for a `counted` distance beyond its rounding."""
+    beyond = jnp.maximum(counted - FORGIVEN_GRAINS * grain[None, :], 0)
+    whole, avoidable = (jnp.where(dual > 0, dual * part, 0) for part in (distance, beyond))
+    return jnp.add(*whole), jnp.add(*avoidable)
+
+
+def _with_epigraph(
+    objective: Objective,
+    point: Point,
+    rows: RowDuals,
+    weights: Array,
+    energy: Array,
+    share: Array,
+    others: Gap,
+) -> Gap:
+    """The dual point is divided by its sum, and the ridge takes up the change in its own slope."""
+    e = point.residual
+    top, highest = reduced(Peak(jnp.abs(e)), Peak(jnp.abs(e) - rows.grain))
+    distance = top - outward(e) * e[None, :]
+    *products, mass, stiffness = reduced(
+        *_products(rows.sides, distance, distance, rows.grain + (top - highest)),
+        Compensated(jnp.add(*rows.sides)),
+        weights,
+    )
+    drift = jnp.abs(1 - mass) + jnp.minimum(jnp.sqrt(energy) * jnp.sqrt(stiffness), share * mass)
+    ridge = 2 * jnp.square(drift) * objective.small_part(point.x)
+    gap = others.plus(*((1 + share) * product + ridge for product in products))
+    return Gap(*(part / jnp.square(jnp.minimum(mass * (1 - share), 1)) for part in gap))
+
+
+def _power_gap(objective: Objective, residual: Array, rows: RowDuals, change: Array) -> Gap:
+    """A row's gap is convex in y, and the rows' shares of their `change` have a length of 1."""
+    loss, shifts = objective.loss, jnp.array([[0], [-1], [1]], change.dtype) * change[None, :]
+    here, *moved = loss.duality_gaps(residual[None, :], rows.force[None, :] + shifts)
+    rise = jnp.maximum(jnp.maximum(*moved) - here, 0)
+    explained = FORGIVEN_GRAINS * rows.grain * jnp.abs(loss.slope(residual) - rows.force)
+    *gap, rises, steepest = reduced(here, jnp.maximum(here - explained, 0), rise, Peak(rise))
+    length = jnp.sqrt(rises) * jnp.sqrt(steepest)
+    return Gap(*gap).plus(length, length)

@@ -4,6 +4,7 @@
 tolerance, `evaluate_exactly` recomputes the point with products that survive cancellation.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.objective import Objective, Point
-from .._numerics import dot, inner, largest, length, roundoff, tiny
+from .._numerics import dot, reciprocal, roundoff, tiny
+from .._reductions import inner, largest, length, reduced
 
 
 class Rounding(NamedTuple):
@@ -27,11 +29,15 @@ def estimate_rounding(objective: Objective, point: Point, rows: Array, peak: Arr
     """
     u, n = roundoff(point.x.dtype), len(point.residual)
     loss = objective.loss
-    size, peak_size = loss.root(rows), loss.root(peak)
-    magnitude = objective.row_norm * length(point.travel) + objective.b_norm
+    size, peak_size, shrink = (
+        loss.residual_for(rows),
+        loss.residual_for(peak),
+        objective.design.shrink,
+    )
+    magnitude = objective.row_norm * length(shrink(point.travel)) + objective.b_norm
     residual_error = u * ((2 + objective.data_error) * magnitude + 4 * size)
-    gradient_error = u * (4 + n**0.5 / 4) * objective.row_norm * loss.slope(peak_size)
-    return _collect(objective, point, size, residual_error, gradient_error, magnitude)
+    gradient_error = u * (4 + n**0.5 / 4) * objective.row_norm * loss.steepness(peak_size)
+    return _collect(objective, point, size, residual_error, shrink(gradient_error), magnitude)
 
 
 class Residual(NamedTuple):
@@ -49,22 +55,38 @@ def exact_residual(objective: Objective, x: Array) -> Residual:
     return Residual(residual, magnitude, error + u * jnp.abs(residual))
 
 
-def exact_pull_back(objective: Objective, force: Array) -> tuple[Array, Array]:
-    """`A'force`, and each entry's error."""
-    design, zero = objective.design, jnp.zeros((), force.dtype)
-    bound = jnp.sum(jnp.sqrt(design.row_squares) * jnp.abs(force)) / design.column_scale
-    back = design.matrix.exact_times(design.scale_rows(force), zero, True, bound)
-    return design.column_scale * back.value, design.column_scale * back.error
+def exact_pull_back(
+    objective: Objective, force: Array, offset: Array | None
+) -> tuple[Array, Array]:
+    """`A'force + offset`, and each entry's error."""
+    design, scale = objective.design, objective.design.column_scale
+    bound = inner(jnp.sqrt(design.row_squares), jnp.abs(force)) * reciprocal(design.shared_scale)
+    less = jnp.zeros((), force.dtype) if offset is None else -offset * reciprocal(scale)
+    back = design.matrix.exact_times(design.scale_rows(force), less, True, bound)
+    return scale * back.value, scale * back.error
 
 
-def evaluate_exactly(objective: Objective, point: Point) -> tuple[Point, Rounding]:
+def evaluate_exactly(
+    objective: Objective,
+    point: Point,
+    multipliers: Array | None,
+    force_at: Callable[[Array], tuple[Array, Array | None]],
+) -> tuple[Point, Rounding]:
+    """The gradient is the dual residual `A'y + K'λ + ∇s`, whose sums cancel before they round.
+
+    `force_at` gives y for a residual, in one or two parts.
+    """
     x = objective.feasible(point.x)
     residual, magnitude, residual_error = exact_residual(objective, x)
-    rows, gradient_error = exact_pull_back(objective, objective.loss.slope(residual))
-    point = Point(x, residual, rows + jax.grad(objective.small_part)(x), jnp.abs(x))
-    return point, _collect(
-        objective, point, jnp.abs(residual), residual_error, gradient_error, magnitude
-    )
+    (force, remainder), small = force_at(residual), jax.grad(objective.small_part)(x)
+    rough, rest = None, None
+    if multipliers is not None:
+        rough, rest = objective.region.exact_pull_back(multipliers)
+    rows, gradient_error = exact_pull_back(objective, force, rough)
+    if remainder is not None:
+        rows += objective.design.pull_back(remainder)
+    point = Point(x, residual, (rows if rest is None else rows + rest) + small, jnp.abs(x))
+    return point, _collect(objective, point, residual, residual_error, gradient_error, magnitude)
 
 
 def small_slopes(objective: Objective, size: Array) -> Array:
@@ -81,24 +103,33 @@ def small_slopes(objective: Objective, size: Array) -> Array:
 def _collect(
     objective: Objective,
     point: Point,
-    size: Array,
+    residual: Array,
     residual_error: Array,
     gradient_error: Array,
     magnitude: Array,
 ) -> Rounding:
-    """The residual's size, error and magnitude come row by row, or as their norms."""
+    """The residual, its error and magnitude come row by row, or as their norms."""
     u, x, loss = roundoff(point.x.dtype), point.travel, objective.loss
+    size = jnp.abs(residual)
     slopes = small_slopes(objective, x)
-    curved = objective.penalty_weight * inner(objective.penalty.abs_times(x), x)
+    sloped, curved = reduced(
+        slopes * x, objective.penalty_weight * objective.penalty.abs_times(x) * x
+    )
     if objective.cubic is not None:
         curved += 6 * objective.cubic_magnitude(x)
 
     roundoffs = loss.roundoffs(objective.unit)
-    value = loss.spread(size, residual_error) + roundoffs * u * loss.total(size)
-    value += (4 if loss.degree == 4 else roundoffs) * u * inner(slopes, x)
+    grain = jnp.square(u * magnitude) if loss.degree > 1 else jnp.zeros_like(magnitude)
+    # The optimum's residual differs from this one, which the wider margin allows for.
+    steepness = loss.steepness(size + 4 * residual_error)
+    moved = residual_error * steepness * (2 if loss.degree == 1 else 1)
+    value, floor, extent = reduced(
+        loss.summand(moved + roundoffs * u * loss.value(residual)),
+        8 / 3 * grain * loss.curvature(jnp.sqrt(jnp.square(size) + 8 * grain)),
+        magnitude,
+    )
+    value += (4 if loss.degree == 4 else roundoffs) * u * sloped
     gradient = gradient_error + 2 * u * slopes
-    grain = jnp.square(u * magnitude)
-    floor = 8 / 3 * jnp.sum(grain * loss.curvature(jnp.sqrt(jnp.square(size) + 8 * grain)))
     floor += 8 * u**2 * curved
     if objective.constraints is not None and objective.e is not None:
         multipliers = jnp.abs(objective.constraints.multipliers(point.gradient))
@@ -111,5 +142,5 @@ def _collect(
         )
     # Terms of f and of the certificate below the least normal number were flushed to zero.
     terms = 8 * len(point.residual) + 16 * len(x)
-    underflow = jnp.any(magnitude > 0).astype(x.dtype) * (tiny(x.dtype) * terms)
+    underflow = (extent > 0).astype(x.dtype) * (tiny(x.dtype) * terms)
     return Rounding(value + underflow, gradient, floor + underflow)

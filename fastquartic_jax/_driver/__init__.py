@@ -1,1 +1,1 @@
-"""Prepare a problem, run the stages in order, and conclude. No method's state is read here."""
+"""Prepare a problem, run the loop, and conclude. No method's state is read here."""

@@ -1,4 +1,4 @@
-"""From a stage's last point to a solution in the caller's units."""
+"""From the last point to a solution in the caller's units."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,25 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import flag
+from .._backend.kernels import together
 from .._certify.verdict import Verdict
 from .._linalg.constraints import Constraints
 from .._linalg.survey import Space
 from .._methods.method import Iterate
 from .._model.objective import Objective, Point
-from .._numerics import largest, positive_or_one, probe, reciprocal, roundoff, tiny
+from .._numerics import positive_or_one, probe, reciprocal, roundoff
 from .._options import Limits
+from .._reductions import Peak, largest, reduced
 from .._solution import Solution
 from .._status import RUNNING, Status, first_that_holds, has_answer
 from .prepare import Preparation
-
-
-class Face(NamedTuple):
-    """What holds at the answer of a problem with inequalities or another loss."""
-
-    side: Array  # for each row of the region: −1 or 1 if it is held at its lower or upper limit
-    force: Array  # the rows' dual point
-    pinned: Array  # the rows at a kink of the loss
-    level: Array  # the loss's
 
 
 class Frame(NamedTuple):
@@ -39,7 +32,10 @@ class Frame(NamedTuple):
     multipliers: Array | None  # of the scaled constraints
     exact_fit: Array
     finite: Array  # the matrices are
-    face: Face | None = None
+    side: Array | None  # for each row of the region: −1 or 1 if held at its lower or upper limit
+    force: Array | None  # the rows' dual point, for p < 2 and p = ∞
+    pinned: Array | None  # the rows at a kink of the loss
+    level: Array | None  # the loss's
 
 
 def conclude(
@@ -51,34 +47,39 @@ def conclude(
     iterate: Iterate,
     verdict: Verdict,
     exhausted: Array,
+    by_descent: Array,
 ) -> tuple[Solution, Frame]:
     """`forgone` is what the directions left out may gain, and `exhausted` says that descent used
     up the steps that it has by default."""
-    solver, first_factor, space, rank, _, _ = prepared.survey
+    solver, first_factor, space, rank, *_ = prepared.survey
+    objective, has_region = (
+        objective.at_level(iterate.candidate.level),
+        len(objective.region.lower) > 0,
+    )
     point, unit, constraints = iterate.candidate.point, objective.unit, objective.constraints
     u, column_scale = roundoff(unit.dtype), objective.design.column_scale
     x = point.x * column_scale * unit
     back = x * reciprocal(unit) * reciprocal(column_scale)
-    lost = ~(largest(back - point.x) <= u * largest(point.x))
+    changed, size = reduced(Peak(jnp.abs(back - point.x)), Peak(jnp.abs(point.x)))
+    lost = ~(
+        changed <= u * (jnp.maximum(size, 1) if objective.loss.degree != 4 or has_region else size)
+    ) | (size == jnp.inf)
 
     # If some direction was too weak to resolve, the certificate covers only the others.
     image = point.residual + objective.design.scale_rows(objective.b)
-    trusted = ((forgone == 0) | (forgone < u * verdict.scale)) & ~solver.is_too_weak(
-        first_factor, point.x, image
-    )
+    trusted = (forgone == 0) | (forgone < u * verdict.scale)
+    if not has_region:
+        trusted &= ~solver.is_too_weak(first_factor, point.x, image)
     # Along such a direction x may grow, and its rounding level with it, so ask for b's.
-    level = limits.rtol * verdict.value + objective.loss.value(u**0.75 * objective.b_norm)
-    unproven = ~trusted & ~(verdict.plainly_converged & (verdict.plain_gap <= limits.atol + level))
+    allowed = limits.rtol * verdict.value + objective.loss.value(u**0.75 * objective.b_norm)
+    unproven = ~trusted & ~(
+        verdict.plainly_converged & (verdict.plain_gap <= limits.atol + allowed)
+    )
     if constraints is not None and objective.e is not None:
         unproven |= ~constraints.are_met(point.x, objective.e)
         trusted &= constraints.resolved
     if solver.is_iterative:  # its bound assumes a conditioning under which descent converges
         trusted &= (status != Status.ILL_CONDITIONED) & ((status == Status.CONVERGED) | ~exhausted)
-    is_general = objective.loss.degree != 4 or iterate.candidate.held is not None
-    if objective.loss.degree != 4:  # another power may leave the range of this unit
-        least = tiny(unit.dtype) ** 0.4
-        lost |= (largest(point.residual) > 0) & (verdict.scale < least)
-        lost |= objective.has_saturated_ridge()
     status = first_that_holds(
         (~has_answer(status) | (prepared.status != RUNNING), status),
         (probes_curve_down(objective, point), Status.NOT_CONVEX),
@@ -89,11 +90,16 @@ def conclude(
 
     answered = has_answer(status) & (prepared.status == RUNNING)
     gap = objective.unscale_gap(jnp.where(trusted, verdict.gap + forgone, verdict.plain_gap))
+    if objective.loss.has_level:  # where the ridge's weight was out of range, x is all but 0
+        ridge = objective.penalty.value(point.x) * jnp.square(unit / prepared.scaling.penalty_unit)
+        gap += jnp.where(objective.has_saturated_ridge() & (ridge > 0), ridge, 0)
     history = iterate.history
     if history is not None:
         history = replace(
             history, gap=jnp.where(trusted | jnp.isnan(history.gap), history.gap, jnp.inf)
         )
+    # A kink or a limit may leave x free where A does not, or hold it where A leaves it free.
+    has_rank = flag(objective.loss.degree > 1) & (by_descent | (not has_region))
     solution = Solution(
         x=jnp.where(answered, x, jnp.nan),
         value=jnp.where(answered, objective.unscale(verdict.value), jnp.nan),
@@ -101,20 +107,27 @@ def conclude(
         converged=status == Status.CONVERGED,
         status=status,
         stats=iterate.stats,
-        rank=jnp.where(prepared.status == RUNNING, rank, -1),
+        rank=jnp.where((prepared.status == RUNNING) & has_rank, rank, -1),
         history=history,
     )
+    solution = together(solution)
     multipliers = None if constraints is None else constraints.multipliers(point.gradient)
-    face = None
-    if is_general:
-        none, force = objective.region.lower, objective.loss.slope(point.residual)
-        side, multipliers = iterate.candidate.held or (none, none)
-        side = jnp.where(multipliers == 0, side, jnp.sign(multipliers))  # for equal limits
-        face = Face(side, force, jnp.zeros_like(force, bool), jnp.ones_like(unit))
-    exact_fit, finite = verdict.plainly_converged, prepared.status != Status.NOT_FINITE
-    return solution, Frame(
-        column_scale, unit, space, constraints, multipliers, exact_fit, finite, face
-    )
+    (_, _, _, _, held, duals, level), side, force, pinned = iterate.candidate, None, None, None
+    if held is not None:  # where the two limits are equal, the multiplier says which one holds
+        multipliers = held.multipliers
+        side = jnp.where(multipliers == 0, held.side, jnp.sign(multipliers))
+    if objective.loss.degree < 2:
+        force, rows = objective.loss.slope(point.residual), duals and duals.rows
+        force = force if rows is None else jnp.where(by_descent, force, rows.force)
+        if objective.loss.degree > 1 or rows is None:
+            # Below p = 2 the curvature is as good as infinite at rounding level.
+            sizes = jnp.abs(point.residual)
+            pinned = sizes <= u**0.75 * largest(sizes) + 16 * objective.grain(point.x)
+        else:
+            pinned = rows.at_kink
+    scales = column_scale, unit, space, constraints, multipliers
+    flags = verdict.plainly_converged, prepared.status != Status.NOT_FINITE
+    return solution, Frame(*scales, *flags, side, force, pinned, level and level.size)
 
 
 def probes_curve_down(objective: Objective, point: Point) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from .._backend.control import count, flag
 from .._certify.bound import certify
 from .._certify.rounding import estimate_rounding
-from .._certify.verdict import on_face, plain_bound, target_of
+from .._certify.verdict import locate, plain_bound, target_of, with_limits
 from .._linalg.normal import NormalSolver
 from .._methods.method import Iterate
 from .._model.objective import Objective
@@ -34,35 +34,18 @@ def record(
     target: Array,
 ) -> Iterate:
     """A second entry for the same step replaces the first."""
-    value, unscaled = objective.unscale(value), objective.unscale_gap(gap)
-    history = record_values(settings, iterate.stats, iterate.history, value, unscaled, gap / target)
-    return iterate._replace(history=history)
-
-
-def record_values(
-    settings: Settings,
-    stats: Stats,
-    history: History | None,
-    value: Array,
-    gap: Array,
-    excess: Array,
-) -> History | None:
-    """In the caller's units."""
-    report(settings, stats, excess, done=False)
+    history, stats = iterate.history, iterate.stats
+    report(settings, stats, gap / target, done=False)
     if history is None:
-        return None
+        return iterate
     index = jnp.minimum(stats.tensor_steps + stats.descent_steps, len(history.value) - 1)
-    # An interior-point method's steps have no gap of their own, and repeat the entry before them.
-    places = jnp.arange(len(history.value), dtype=jnp.int32)
-    skipped, before = (history.length <= places) & (places < index), history.length - 1
-    values = jnp.where(skipped, jnp.where(before < 0, value, history.value[before]), history.value)
-    gaps = jnp.where(skipped, jnp.where(before < 0, jnp.inf, history.gap[before]), history.gap)
-    return History(
-        values.at[index].set(value),
-        gaps.at[index].set(gap),
+    history = History(
+        history.value.at[index].set(objective.unscale(value)),
+        history.gap.at[index].set(objective.unscale_gap(gap)),
         history.tensor_steps.at[index].set(stats.tensor_steps),
         index + 1,
     )
+    return iterate._replace(history=history)
 
 
 def observe(
@@ -79,10 +62,16 @@ def observe(
     point, factor, *_ = iterate.candidate
     value, scale, rows = objective.measure(point)
     rounding = estimate_rounding(objective, point, rows, jnp.maximum(peak, rows))
-    point, rounding, feasible = on_face(objective, point, rounding, iterate.candidate.held)
+    held, feasible = iterate.candidate.held, flag(True)
+    point, rounding = with_limits(objective, point, rounding, held)
+    if held is not None:
+        face, worth = locate(objective, point.x, held)
+        feasible, rounding = face.is_feasible, rounding._replace(value=rounding.value + worth)
     target, no_effort = target_of(limits, scale, rounding.floor), jnp.zeros_like(value)
     options = {"target": target, "at_point": flag(False), "effort": no_effort}
-    bound = certify(objective, solver, point, factor, rounding, by_duality=True, **options).gap
+    bound = certify(
+        objective, solver, point, factor, rounding, by_duality=flag(True), **options
+    ).gap
     gap = jnp.minimum(bound, plain_bound(objective, value)) + rounding.value
     return record(objective, settings, iterate, value, jnp.where(feasible, gap, jnp.inf), target)
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.constraints import Constraints, analyse_constraints
-from .._linalg.survey import Survey, careful_survey, quick_survey
+from .._linalg.survey import Care, Survey, survey, survey_wide
+from .._linalg.wide import is_wide
 from .._model.data import Shared, Target, is_well_formed
 from .._model.objective import Objective
 from .._model.region import is_plainly_empty
@@ -25,31 +26,36 @@ class Preparation(NamedTuple):
 
 
 def prepare(
-    shared: Shared, target: Target, limits: Limits, settings: Settings, quick: bool
+    shared: Shared, target: Target, limits: Limits, settings: Settings, care: Care
 ) -> Preparation:
-    scaling = find_scaling(shared, target, quick)
+    scaling = find_scaling(shared, target, settings.has_ridge)
     design, penalty = scaling.design, scaling.penalty(shared)
-    constraints, allowed = None, None
+    constraints, freedom = None, None
     if shared.C is not None:
-        constraints, allowed = analyse_constraints(shared.C, design.column_scale)
-    linear_solver = settings.solver.linear_solver
-    if quick:
-        # Only a Hessian of all rows can certify a cubic term, or solve least squares at once.
-        may_sample = shared.T is None and shared.loss.degree != 2
-        survey = quick_survey(design, penalty, allowed, linear_solver, may_sample)
+        constraints, freedom = analyse_constraints(shared.C, design.column_scale)
+    # Only a Hessian of all rows can certify a cubic term, or solve least squares at once. The
+    # paper's constants need them all too.
+    options = settings.solver
+    may_sample = shared.T is None and shared.loss.degree != 2
+    may_sample &= (options.metric, options.smoothness) == ("gram", "local")
+    has_other_terms = any(part is not None for part in (shared.G, shared.T, shared.C, target.c))
+    if is_wide(design) and shared.is_quartic and settings.has_even_ridge and not has_other_terms:
+        first = survey_wide(design, penalty, care)
     else:
-        survey = careful_survey(design, penalty, allowed, linear_solver)
+        first = survey(
+            design, penalty, freedom, options.linear_solver, care, may_sample, not shared.is_quartic
+        )
 
-    checks = input_faults(shared, target, limits, scaling)
-    checks.append((survey.not_convex, Status.NOT_CONVEX))
+    checks = _input_faults(shared, target, limits, scaling)
+    checks.append((first.not_convex, Status.NOT_CONVEX))
     if constraints is not None and target.e is not None:
         checks.append((constraints.inconsistent(target.e), Status.INFEASIBLE))
-    if quick:
-        checks.append((survey.factor.failed, Status.NEEDS_FALLBACK))
-    return Preparation(scaling, constraints, survey, first_that_holds(*checks))
+    if care == "never":
+        checks.append((first.is_hard, Status.NEEDS_FALLBACK))
+    return Preparation(scaling, constraints, first, first_that_holds(*checks))
 
 
-def input_faults(
+def _input_faults(
     shared: Shared, target: Target, limits: Limits, scaling: Scaling
 ) -> list[tuple[Array, Status]]:
     negative = jnp.any(shared.ridge < 0)
@@ -70,9 +76,11 @@ def input_faults(
 
 def check_null_space(objective: Objective, prepared: Preparation) -> tuple[Status, Array]:
     """The status, and the most by which the directions that the solve leaves out can lower f."""
-    solver, factor, _, _, resolved, _ = prepared.survey
+    (solver, factor, *_), resolved = prepared.survey, prepared.survey.resolved
     checks = [(prepared.status != RUNNING, prepared.status)]
     forgone = jnp.zeros_like(objective.unit)
+    if len(objective.region.lower):  # the limits have a say there, so no direction is left out
+        return prepared.status, forgone
     anywhere = probe(len(objective.cubic_scale), objective.unit.dtype)
     if objective.cubic is not None:
         # Along a null direction a convex f is linear, so T must vanish there.
@@ -87,4 +95,6 @@ def check_null_space(objective: Objective, prepared: Preparation) -> tuple[Statu
         gains = jnp.where(objective.c == 0, 0, objective.c / ridge * objective.c)
         forgone = jnp.where(held, jnp.sum(gains), 0)
         checks.append((escapes & resolved & ~held, Status.UNBOUNDED))
-    return first_that_holds(*checks), jnp.where(resolved, forgone, jnp.inf)
+    # For another loss, none is left out unless it is clearly null.
+    is_proven = resolved | (objective.loss.degree != 4)
+    return first_that_holds(*checks), jnp.where(is_proven, forgone, jnp.inf)

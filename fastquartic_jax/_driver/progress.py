@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._solution import Solution
+
 
 class _Display:
     def __init__(self) -> None:
@@ -34,3 +36,11 @@ class _Display:
 
 
 show_progress = _Display()
+
+
+def show_outcome(solution: Solution) -> None:
+    """The bar's last state alone, for a solve that could not call the host."""
+    steps = np.asarray(solution.stats.tensor_steps) + np.asarray(solution.stats.descent_steps)
+    excess, display = 0 if np.asarray(solution.converged).all() else math.inf, _Display()
+    for done in (False, True):
+        display(steps.max(), excess, done)

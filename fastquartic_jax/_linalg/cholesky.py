@@ -5,12 +5,12 @@ from jax import Array, lax
 
 from .._backend.control import count, repeat, when
 from .._backend.devices import by_device
-from .._numerics import dot, roundoff
+from .._numerics import dot, identity, roundoff
 from .lapack import few_at_a_time
 
 # OpenBLAS runs anything larger on its own threads, which then spin against XLA's for tens of
 # milliseconds. That costs more than the factorisation until d is in the thousands.
-_BLOCK = 62
+_BLOCK = {4: 124, 8: 62}  # by the dtype's bytes
 _SOLVED_ENTRIES = 1000  # likewise, for the right-hand sides of a triangular solve
 _BLOCKED_UP_TO = 2048
 
@@ -29,7 +29,7 @@ def cholesky_and_inverse(matrix: Array, allowance: float) -> tuple[Array, Array]
 
     if matrix.size <= _SOLVED_ENTRIES or len(matrix) > _BLOCKED_UP_TO:
         return _by_library(matrix)
-    on_cpu = blocked if len(matrix) > _BLOCK else lambda: _by_panels(matrix)
+    on_cpu = blocked if len(matrix) > _BLOCK[matrix.dtype.itemsize] else lambda: _by_panels(matrix)
     return by_device(cpu=on_cpu, other=lambda: _by_library(matrix))
 
 
@@ -40,7 +40,7 @@ def _by_library(matrix: Array, panels: int = 1) -> tuple[Array, Array]:
 
     def factorise(matrix: Array) -> tuple[Array, Array]:
         lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        eye = jnp.eye(rows, d, dtype=matrix.dtype).reshape(panels, -1, d)
+        eye = identity(rows, matrix.dtype)[:, :d].reshape(panels, -1, d)
         stacked = jnp.broadcast_to(lower, (panels, d, d))
         return lower.T, lax.linalg.triangular_solve(stacked, eye, lower=True).reshape(-1, d)[:d]
 
@@ -58,7 +58,7 @@ def _by_blocks(matrix: Array) -> tuple[Array, Array]:
     The rows of `upper` hold the matrix until they are finished.
     """
     d = len(matrix)
-    blocks = -(-d // _BLOCK)
+    blocks = -(-d // _BLOCK[matrix.dtype.itemsize])
     size = -(-d // blocks)
     index, zero = lax.iota(jnp.int32, blocks * size), count()
     padded = jnp.pad(matrix, (0, blocks * size - d))

@@ -10,7 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, repeat, while_loop
-from .._numerics import dot, finite_or_zero, largest, power_of_two, ratio, reciprocal, roundoff
+from .._numerics import (
+    diagonal_matrix,
+    dot,
+    finite_or_zero,
+    power_of_two,
+    ratio,
+    reciprocal,
+    roundoff,
+)
+from .._reductions import largest
 from . import lapack
 from .dense_matrix import DenseMatrix
 
@@ -65,8 +74,14 @@ class Constraints(NamedTuple):
         return jnp.any(jnp.abs(dot(self.redundancy, rhs)) > dot(jnp.abs(self.redundancy), level))
 
 
-def analyse_constraints(matrix: Array, column_scale: Array) -> tuple[Constraints, Array]:
-    """Also returns a square matrix whose leading columns span the null space; the rest are 0."""
+class Freedom(NamedTuple):
+    """Square matrices, which end in a row of zeros for each variable that the others fix."""
+
+    basis: Array  # its rows span the null space of C
+    dual: Array  # it picks the free variables
+
+
+def analyse_constraints(matrix: Array, column_scale: Array) -> tuple[Constraints, Freedom]:
     matrix, (m, d) = finite_or_zero(matrix), matrix.shape
     tolerance, u = _rank_tolerance(matrix), roundoff(matrix.dtype)
     own_rows, own_columns = _balance(matrix)
@@ -89,8 +104,9 @@ def analyse_constraints(matrix: Array, column_scale: Array) -> tuple[Constraints
     # Row j of each now says how variable j follows from the free variables, or from e.
     follows = dot(basic.T, tableau) * units[None, :] * reciprocal(units)[:, None]
     is_basic = jnp.any(basic != 0, axis=0)
-    null = jnp.where(is_basic[None, :], 0, jnp.eye(d, dtype=matrix.dtype) - follows)
-    allowed = null[:, jnp.argsort(is_basic, stable=True)]
+    free = diagonal_matrix((~is_basic).astype(matrix.dtype))
+    order = jnp.argsort(is_basic, stable=True)
+    freedom = Freedom(jnp.where(is_basic[:, None], 0, free - follows.T)[order], free[order])
 
     scaled = balanced * units[None, :]
     sizes = _row_sizes(scaled)
@@ -99,7 +115,7 @@ def analyse_constraints(matrix: Array, column_scale: Array) -> tuple[Constraints
     row_size = own_rows * sizes * top
     return Constraints(
         scaled, row_size, right_inverse, own_rows, image, redundancy, resolved
-    ), allowed
+    ), freedom
 
 
 def _eliminate(matrix: Array, units: Array, rank: Array) -> tuple[Array, Array, Array, Array]:

@@ -1,41 +1,116 @@
-"""The quick dense solver: one Cholesky factor of a Gram matrix, from a sample if A is tall."""
+"""The dense solver: Cholesky of a Gram matrix, repeated in its own basis where that is not enough.
+
+A quick pass takes a sample of a tall A, and fails unless M is clearly positive definite. A careful
+pass takes every row and a shift, and is one step of shifted Cholesky QR.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import Tree, repeat
-from .._numerics import dot, inner, length, positive_or_one, probe, roundoff
+from .._backend.control import Tree, count, flag, if_any_member, while_loop
+from .._backend.devices import by_device
+from .._numerics import (
+    diagonal_matrix,
+    diagonal_of,
+    dot,
+    finite_or_zero,
+    identity,
+    positive_or_one,
+    probe,
+    roundoff,
+    tiny,
+)
+from .._reductions import inner, reduced
+from . import lapack
 from .cholesky import cholesky_and_inverse
 from .gram import gram
 from .matrix import Design
-from .normal import Curvature, Factor, NormalSolver
-from .rows import SMALL_ENTRIES, draw_sample, in_sample, sample_size, sum_over_rows
+from .normal import Curvature, Factor, NormalSolver, Pencil
+from .rows import (
+    SMALL_ENTRIES,
+    draw_sample,
+    map_over_rows,
+    sample_size,
+    spread_sample,
+    sum_over_rows,
+)
 
-_ACCEPTED_ERROR = 0.75
+MAX_PASSES = 10  # each careful one gains at least two digits in float32 and five in float64
+_QUICK_ERROR = 0.75  # the certificate loses a factor of 1 / (1 − error)
 _POWER_STEPS = 4
+_SQUARED_UP_TO = 128  # columns
 _FROBENIUS_UP_TO = 16  # columns; beyond, that norm overstates the spectral one too much
 
 
-class Inverse(NamedTuple):
-    whitener: Array
-    inverse_diagonal: Array
-    error: Array
-
-
-class DenseSolver(NormalSolver):
-    """A factor's state has a `whitener` W, where `(W'W)⁻¹` lies within `1 ± error` of M.
+class Roots(NamedTuple):
+    """`M⁻¹ ≈ whitener' whitener`, and `M ≈ root' root` on the space that the whitener spans.
 
     The inverse is explicit: a solve is then two products on any device, and a direction that
     is null or forbidden by a constraint is a row of zeros.
     """
 
+    whitener: Array
+    root: Array | None  # kept only for tensor steps and the rank
+    diagonal: Array  # of M without the cubic term
+    inverse_diagonal: Array
+    error: Array  # M lies within (1 ± error) root' root
+    unresolved: Array  # the part of the error that a further pass would cut
+    is_basis: Array  # a plain Gram matrix will not do, so the next one starts from the whitener
+
+    @staticmethod
+    def in_basis(basis: Array, dual: Array | None, is_basis: Array) -> "Roots":
+        """Something for a first factor to be `like`. Where `basis` has a row, so has its dual."""
+        zeros = jnp.zeros_like(basis[0])
+        return Roots(basis, dual, zeros, zeros, zeros[0], zeros[0], is_basis)
+
+
+class Formed(NamedTuple):
+    matrix: Array  # M, in the basis if there is one
+    squares: Array  # its diagonal, which like the next two leaves T out
+    diagonal: Array  # of M itself
+    without_limits: Array | None  # with a cubic term, whose rounding is of this size
+
+
+class DensePencil(Pencil):
+    """Coordinates in which B is the identity and H is diagonal: a solve costs O(d)."""
+
+    basis: Array
+    spectrum: Array
+
+    def covector(self, gradient: Array) -> Array:
+        return dot(gradient, self.basis)
+
+    def vector(self, step: Array) -> Array:
+        return dot(self.basis, step)
+
+    def metric_times(self, step: Array) -> Array:
+        return step
+
+    def metric_solve(self, covector: Array) -> Array:
+        return covector
+
+    def solve(self, shift: Array, covector: Array) -> Array:
+        return covector / (self.spectrum + shift)
+
+
+class DenseSolver(NormalSolver):
+    penalty_root: Array | None = None  # of the part of Q that comes from G; a basis needs it
+    null_part: Array | None = None  # x − null_part x is the least-norm point with the same f
+    is_restricted: bool = eqx.field(static=True, default=False)  # every pass has a basis
+    may_be_careful: bool = eqx.field(static=True, default=True)
+    may_sample: bool = eqx.field(static=True, default=False)
+    is_compact: bool = eqx.field(static=True, default=False)  # one way to form M, in any basis
+    accepted_error: float = eqx.field(static=True, default=0.25)  # of a careful pass's shift
+
     @property
     def held_rows(self) -> int:
-        return self.design.matrix.shape[0]
+        n, d = self.design.matrix.shape
+        return sample_size(n, d) if self.may_sample else n
 
     @property
     def cost(self) -> float:
@@ -45,10 +120,167 @@ class DenseSolver(NormalSolver):
         # Drawing the sample, its Gram matrix, and the factor with its inverse.
         return 2 + 24 / d + d * (self.held_rows + 6 * d) / (40 * (n + d))
 
+    def factorise(
+        self, weights: Array, penalty_weight: Array, like: Roots, curvature: Curvature | None = None
+    ) -> Factor:
+        return self.in_passes(
+            lambda like, _: self.one_pass(weights, penalty_weight, like, flag(True), curvature),
+            like,
+        )[0]
+
+    def in_passes(
+        self, one_pass: Callable[[Roots, Array], Factor], like: Roots
+    ) -> tuple[Factor, Array]:
+        """Repeat `one_pass(like, passes so far)` while its factor is rough, and count them."""
+        n, held, zero = self.design.matrix.shape[0], self.held_rows, like.error
+        sample = None if held == n else jnp.zeros(held, jnp.int32)
+        weights, no = jnp.zeros(n, zero.dtype), flag(False)
+        blank = Factor(weights, sample, zero, zero, zero, zero, flag(True), no, no, like)
+        return while_loop(
+            lambda carry: carry[0].is_rough & (carry[1] < MAX_PASSES),
+            lambda carry: (one_pass(carry[0].state, carry[1]), carry[1] + 1),
+            (blank, count()),
+        )
+
+    def one_pass(
+        self,
+        weights: Array,
+        penalty_weight: Array,
+        like: Roots,
+        careful: Array,
+        curvature: Curvature | None = None,
+        even: bool = False,
+    ) -> Factor:
+        """With `even` weights, an evenly spread sample will do, and is cheaper to draw."""
+        n, d, u, sample = len(weights), len(like.whitener), roundoff(weights.dtype), None
+        if self.held_rows < n:
+            draw = spread_sample if even else draw_sample
+            sample, boost = draw(weights * self.design.row_squares, self.held_rows)
+            weights = jnp.where(careful, weights, boost * weights)
+        in_basis = like.is_basis if self.may_be_careful else flag(self.is_restricted)
+        if not self.is_restricted:
+            eye = identity(d, weights.dtype)
+            start = jax.tree.map(lambda last: jnp.where(in_basis, last, eye), like[:2])
+            like = like._replace(whitener=start[0], root=start[1])
+        cubic = None if curvature is None else curvature.matrix()
+        matrix, squares, diagonal, of_f = self._form(
+            weights, penalty_weight, cubic, like, sample, careful
+        )
+
+        allowance, safe_shift = _gram_errors(n, self.held_rows, d, weights.dtype)
+        shift = jnp.where(careful & self.may_be_careful, safe_shift, jnp.zeros_like(penalty_weight))
+        # An entry that underflowed on the way has lost its digits.
+        has_digits = squares > tiny(squares.dtype) ** 0.8
+        size = jnp.sqrt(jnp.where(has_digits, squares, 1))
+        # An empty column of a basis is out of play; an empty column of A is a null direction.
+        shifts = jnp.where(in_basis & (squares == 0), 1, shift)
+        scaled = matrix / size[:, None] / size[None, :] + diagonal_matrix(shifts)
+        upper, inverse = cholesky_and_inverse(scaled, allowance)
+
+        root = upper * size[None, :] if like.root is not None else None
+        whitener, root = self._out_of_basis(inverse / size[None, :], root, like, in_basis)
+        of_inverse, inverse_diagonal = _column_squares(inverse, whitener)
+        # G and T arrive squared, so no change of basis recovers what they lost to rounding.
+        given = self._g_diagonal(penalty_weight) if of_f is None else of_f
+        of_inverse = jnp.pad(of_inverse, (0, len(diagonal) - d))
+        trace, condition, lost = reduced(
+            of_inverse, diagonal * inverse_diagonal, given * inverse_diagonal
+        )
+        spectral = trace if d <= _FROBENIUS_UP_TO else jnp.fmin(_norm_squared(inverse), trace)
+        # Rounding errors are spread over all directions, so one weak direction meets few of them.
+        unresolved = shift * spectral + allowance * jnp.sqrt(spectral * trace / d)
+        error = unresolved + jnp.where(in_basis, 4 * u * (jnp.sqrt(condition) + lost), 0)
+
+        is_careful = shift > 0
+        failed = jnp.where(is_careful, jnp.isnan(unresolved), ~(error <= _QUICK_ERROR))
+        is_rough = is_careful & (unresolved > self.accepted_error)
+        errors = error, unresolved
+        roots = Roots(whitener, root, diagonal, inverse_diagonal, *errors, in_basis | is_rough)
+        sample = None if sample is None else jnp.where(careful, n, sample)
+        one = jnp.ones_like(penalty_weight)
+        flags = is_rough, failed, careful | (sample is None)
+        return Factor(weights, sample, penalty_weight, one, one, condition, *flags, roots)
+
+    def _g_diagonal(self, penalty_weight: Array) -> Array:
+        if self.penalty_root is None:
+            return jnp.zeros_like(self.penalty.ridge)
+        return penalty_weight * jnp.sum(jnp.square(self.penalty_root), axis=0)
+
+    def _form(
+        self,
+        weights: Array,
+        penalty_weight: Array,
+        cubic: Array | None,
+        like: Roots,
+        sample: Array | None,
+        careful: Array,
+    ) -> Formed:
+        design, root, u = self.design, self.penalty_root, roundoff(weights.dtype)
+        basis = like.whitener
+        ridge = penalty_weight * self.penalty.ridge
+
+        def plain(sample: Array | None) -> Formed:
+            if root is None:
+                small = penalty_weight * self.penalty.dense()
+            else:
+                small = penalty_weight * dot(root.T, root) + diagonal_matrix(ridge)
+            convex = gram(design, weights, sample) + small
+            diagonal = diagonal_of(convex)
+            if cubic is None:
+                return Formed(convex, diagonal, diagonal, None)
+            return Formed(convex + cubic, diagonal, diagonal, diagonal)
+
+        def moved(sample: Array | None) -> Formed:
+            others, own = [], ridge
+            diagonal = design.gram_diagonal(weights) + self._g_diagonal(penalty_weight)
+            of_f = None if cubic is None else diagonal + ridge
+            if root is not None:
+                others.append(jnp.sqrt(penalty_weight) * dot(basis, root.T))
+            if self.limits is not None:
+                rows, of_rows, of_bounds = self.limits
+                others.append(dot(basis, rows.T * jnp.sqrt(of_rows)[None, :]))
+                diagonal, own = diagonal + dot(of_rows, rows * rows), ridge + of_bounds
+            diagonal = positive_or_one(diagonal + own)
+            # A ridge at rounding level keeps null directions finite, for the rank to find.
+            small = basis * jnp.sqrt(own + 4 * u**2 * diagonal)[None, :]
+            small = jnp.concatenate([small, *others], axis=1)
+            convex = gram(design, weights, sample, basis) + dot(small, small.T)
+            whole = convex if cubic is None else convex + dot(basis, dot(cubic, basis.T))
+            return Formed(whole, diagonal_of(convex), diagonal, of_f)
+
+        usual = moved if self.is_restricted or self.is_compact else plain
+        rare = moved if self.may_be_careful else usual  # the basis may be the identity
+        if sample is not None:
+            return if_any_member(careful, lambda: rare(None), lambda: usual(sample))
+        if rare is usual:
+            return usual(None)
+        return if_any_member(like.is_basis, lambda: rare(None), lambda: usual(None))
+
+    def _out_of_basis(
+        self, whitener: Array, root: Array | None, like: Roots, in_basis: Array
+    ) -> tuple[Array, Array | None]:
+        def products() -> tuple[Array, Array | None]:
+            back = dot(whitener, like.whitener)
+            if root is None or like.root is None:
+                return back, None
+            return back, dot(root, like.root)
+
+        if not self.is_restricted and not self.may_be_careful:
+            return whitener, root
+        if self.is_restricted or self.is_compact:
+            return products()
+        return by_device(  # an accelerator waits longer at a branch than for the products
+            cpu=lambda: if_any_member(in_basis, products, lambda: (whitener, root)), other=products
+        )
+
     def precondition(self, factor: Factor, gradient: Array) -> tuple[Array, Array]:
         half = dot(factor.state.whitener, gradient)
-        scaled = half / factor.multiple
-        return dot(scaled, factor.state.whitener), inner(half, scaled)
+        step = dot(half, factor.state.whitener) * factor.per_multiple
+        return step, inner(half, half * factor.per_multiple)
+
+    def accuracy(self, factor: Factor) -> Array:
+        plain = 16 * roundoff(factor.condition.dtype) * factor.condition
+        return jnp.minimum(jnp.where(factor.state.is_basis, 4 * factor.state.error, plain), 0.25)
 
     def energy_bound(
         self,
@@ -62,61 +294,9 @@ class DenseSolver(NormalSolver):
         return jnp.where(error < 1, energy / (1 - error), jnp.inf)
 
     def noise_energy(self, factor: Factor, errors: Array) -> Array:
-        return inner(errors * factor.state.inverse_diagonal, errors) / factor.multiple
+        return inner(errors * factor.state.inverse_diagonal, errors) * factor.per_multiple
 
-
-class Cholesky(DenseSolver):
-    """It fails unless M is clearly positive definite, despite the rounding of its Gram matrix."""
-
-    allowed: Array | None  # its columns span what the constraints leave free, or are zeros
-    may_sample: bool = eqx.field(static=True)
-
-    @property
-    def held_rows(self) -> int:
-        n, d = self.design.matrix.shape
-        return sample_size(n, d) if self.may_sample else n
-
-    def factorise(
-        self, weights: Array, penalty_weight: Array, like: Any, curvature: Curvature | None = None
-    ) -> Factor:
-        design, sample = self.design, None
-        if self.held_rows < len(weights):
-            sample, boost = draw_sample(weights * design.row_squares, self.held_rows)
-            weights = boost * in_sample(weights, sample)
-        matrix = gram(design, weights, sample) + penalty_weight * self.penalty.dense()
-        diagonal = jnp.diagonal(matrix)
-        if curvature is not None:
-            matrix += curvature.matrix()
-            diagonal = jnp.maximum(diagonal, jnp.diagonal(matrix))
-        size = jnp.sqrt(diagonal)
-        if self.allowed is not None:
-            fixed = ~jnp.any(self.allowed != 0, axis=0)
-            matrix = dot(self.allowed.T, dot(matrix, self.allowed)) + jnp.diag(
-                fixed.astype(size.dtype)
-            )
-            size = jnp.where(fixed, 1, dot(size, jnp.abs(self.allowed)))
-
-        # An entry that underflowed on the way has lost its digits.
-        shrink = jnp.where(size > jnp.finfo(size.dtype).tiny ** 0.4, 1 / size, jnp.nan)
-        allowance = _gram_error(len(weights), len(size), size.dtype)
-        inverse = cholesky_and_inverse(matrix * shrink[:, None] * shrink[None, :], allowance)[1]
-        whitener = inverse * shrink[None, :]
-        if self.allowed is not None:
-            whitener = dot(whitener, self.allowed.T)
-        inverse_diagonal = jnp.sum(jnp.square(whitener), axis=0)
-        condition = inner(diagonal, inverse_diagonal)
-        # Rounding errors are spread over all directions, so one weak direction meets few of them.
-        trace = jnp.sum(jnp.square(inverse))
-        spectral = (
-            trace if len(size) <= _FROBENIUS_UP_TO else jnp.minimum(_norm_squared(inverse), trace)
-        )
-        error = allowance * jnp.sqrt(spectral * trace / len(size))
-        accuracy = jnp.minimum(16 * roundoff(size.dtype) * condition, 0.25)
-        state, failed = Inverse(whitener, inverse_diagonal, error), ~(error <= _ACCEPTED_ERROR)
-        one = jnp.ones_like(penalty_weight)
-        return Factor(weights, sample, penalty_weight, one, condition, accuracy, failed, state)
-
-    def sum_held_rows(
+    def sum_sampled_rows(
         self,
         factor: Factor,
         part: Callable[[Design, Array, Array], Tree],
@@ -124,42 +304,66 @@ class Cholesky(DenseSolver):
         vector: Array,
     ) -> Tree:
         if factor.sample is None:
-            return super().sum_held_rows(factor, part, zero, vector)
-        A, row_scale, column_scale, row_squares = self.design
+            return super().sum_sampled_rows(factor, part, zero, vector)
+        design = self.design
 
         def of_rows(rows: tuple[Any, ...], weights: Array) -> Tree:
-            return part(Design(rows[0], rows[1], column_scale, rows[2]), weights, rows[3])
+            some = design._replace(matrix=rows[0], row_scale=rows[1], row_squares=rows[2])
+            return part(some, weights, rows[3])
 
-        by_row = A, row_scale, row_squares, vector
-        return sum_over_rows(of_rows, zero, A.shape, by_row, factor.weights, factor.sample)
+        by_row = design.matrix, design.row_scale, design.row_squares, vector
+        shape = design.matrix.shape
+        return sum_over_rows(of_rows, zero, shape, by_row, factor.weights, factor.sample)
 
-    def may_curve_down(self) -> Array:
-        """Whether G's part of Q fails a Cholesky factorisation, with a shift at rounding level."""
-        matrix = self.penalty._replace(ridge=jnp.zeros_like(self.penalty.ridge)).dense()
-        d, diagonal = len(matrix), jnp.diagonal(matrix)
-        shrink = 1 / jnp.sqrt(positive_or_one(diagonal))
-        shift = 64 * roundoff(matrix.dtype) * d**0.5
-        shifted = matrix * shrink[:, None] * shrink[None, :] + shift * jnp.eye(
-            d, dtype=matrix.dtype
-        )
-        lone = jnp.any((diagonal <= 0)[None, :] & (matrix != 0))
-        return lone | ~jnp.all(jnp.isfinite(cholesky_and_inverse(shifted, shift)[0]))
+    def pencil(self, hessian: Factor, metric: Factor, curvature: Curvature | None) -> Pencil:
+        basis = metric.state.whitener.T
+        relative = finite_or_zero(dot(hessian.state.root, basis))
+        spectrum, vectors = lapack.eigh(dot(relative.T, relative), symmetrize_input=False)
+        floor = 4 * roundoff(spectrum.dtype) * spectrum[-1]
+        return DensePencil(dot(basis, vectors), jnp.maximum(spectrum, floor))
+
+    def leverage(self, factor: Factor) -> Array:
+        basis, A = self.design.column_scale[:, None] * factor.state.whitener.T, self.design.matrix
+        lengths = map_over_rows(lambda some: jnp.linalg.norm(some.times(basis), axis=1), A.shape, A)
+        return jnp.square(self.design.scale_rows(lengths))
+
+    def escapes(self, factor: Factor, gradient: Array) -> Array:
+        if self.null_part is None:
+            return flag(False)
+        n = self.design.matrix.shape[0]
+        tolerance = roundoff(gradient.dtype) * (64 + n**0.5 + 16 * jnp.sqrt(factor.condition))
+        allowed = tolerance * dot(jnp.abs(gradient), jnp.abs(self.null_part))
+        return jnp.any(jnp.abs(dot(gradient, self.null_part)) > allowed)
+
+    def without_null_part(self, x: Array) -> Array:
+        return x if self.null_part is None else x - dot(self.null_part, x)
 
 
-def _gram_error(n: int, d: int, dtype: Any) -> float:
-    """The allowance for rounding in a Gram matrix with a unit diagonal, and in its Cholesky factor.
+def _column_squares(first: Array, second: Array) -> list[Array]:
+    if first.shape == second.shape:
+        return reduced(jnp.square(first), jnp.square(second))
+    return [jnp.sum(jnp.square(matrix), axis=0) for matrix in (first, second)]
+
+
+def _gram_errors(n: int, held: int, d: int, dtype: Any) -> tuple[float, float]:
+    """Rounding in a Gram matrix with a unit diagonal, and in its Cholesky factor: the allowance
+    for it, and a shift that safely exceeds it.
 
     Like terms round the same way, so the first part grows with n, up to a product's longest sum.
     """
-    slack = 1 if dtype == jnp.float32 else 64  # float64 can afford it
-    return float(slack * roundoff(dtype) * (min(n / 2, 512) + 16 * d**0.5 + n**0.5))
+    u = roundoff(dtype) * (1 if dtype == jnp.float32 else 64)  # float64 can afford it
+    return u * (min(held / 2, 512) + 16 * d**0.5 + held**0.5), u * (512 + 32 * d**0.5 + n**0.5)
 
 
 def _norm_squared(matrix: Array) -> Array:
-    """Of the spectral norm: a power method's estimate with a margin."""
+    """Of the spectral norm: a bound from a power of the matrix where that is cheap, and else a
+    power method's estimate with a margin."""
+    if len(matrix) <= _SQUARED_UP_TO:
+        square = dot(matrix, matrix.T)
+        return jnp.sqrt(jnp.sqrt(jnp.sum(jnp.square(dot(square, square)))))
 
-    def step(_: Array, vector: Array) -> Array:
-        return dot(dot(matrix, vector / length(vector)), matrix)
-
-    estimate = length(repeat(_POWER_STEPS, step, probe(len(matrix), matrix.dtype)))
-    return 1.5 * estimate
+    vector = probe(len(matrix), matrix.dtype)
+    for _ in range(_POWER_STEPS):
+        last, vector = vector, dot(dot(matrix, vector), matrix)
+    before, after = reduced(jnp.square(last), jnp.square(vector))
+    return 1.5 * jnp.sqrt(after / before)

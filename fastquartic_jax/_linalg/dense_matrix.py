@@ -1,7 +1,8 @@
 """A dense matrix, and its products."""
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from .matrix import Pair, Product, StoredMatrix, Term
 from .rows import SMALL_ENTRIES, is_tall, map_over_rows, sum_over_rows
 
 _NARROW = 16  # shorter rows leave vector registers half empty
+_MISFUSED_ABOVE = 2**14  # rows
 _FOLDED_RUNS = 16
 _LONGEST_SUM = 2048  # more terms are dealt out to several sums
 _SUMMED_RUNS = 4
@@ -61,7 +63,11 @@ class DenseMatrix(StoredMatrix):
 
     def times(self, x: Array, transposed: bool = False) -> Array:
         matrix = self._masked(self.stored)
-        return dot(x.T, matrix).T if transposed != self.by_columns else dot(matrix, x)
+        if transposed != self.by_columns:
+            return dot(x.T, matrix).T
+        # JAX 0.10.2 on a CPU can get a batch of these wrong inside a sum (jax-ml/jax 39103).
+        at_risk = len(matrix) > _MISFUSED_ABOVE and len(x) < _NARROW
+        return _kept_apart(dot(matrix, x)) if at_risk else dot(matrix, x)
 
     def push_forward(self, x: Array) -> Array:
         whole, (n, d) = replace(self, present=None), self.shape
@@ -95,9 +101,7 @@ class DenseMatrix(StoredMatrix):
 
         def in_float64() -> Product:
             with enable_x64(True):
-                total = self._wide_times(x.astype(jnp.float64), transposed)
-                value = (total - offset.astype(total.dtype)).astype(x.dtype)
-            magnitude = self.abs_times(x, transposed) if bound is None else bound
+                value, magnitude = self._wide_times(x, offset, transposed, bound)
             summing = 2 * len(x) * roundoff(jnp.float64) * magnitude
             return Product(value, magnitude, summing + roundoff(x.dtype) * jnp.abs(value))
 
@@ -106,22 +110,41 @@ class DenseMatrix(StoredMatrix):
         # A CPU sums float32 terms exactly enough in float64, in a fraction of the time.
         return by_device(cpu=in_float64, other=compensated)
 
-    def _wide_times(self, x: Array, transposed: bool) -> Array:
-        """In x's dtype, in which a tall matrix is never stored."""
-        if not is_tall(*self.shape):
-            matrix = self._masked(self.stored).astype(x.dtype)
-            pair = (x, matrix) if transposed != self.by_columns else (matrix, x)
-            return lax.dot(*pair, precision=lax.Precision.HIGHEST)
-        if transposed:
-            return _folded(self, x)
-        return _row_sums(self, lambda some, _: some.astype(x.dtype) * x[None, :], None)
+    def _wide_times(
+        self, x: Array, offset: Array, transposed: bool, bound: Array | None
+    ) -> Sequence[Array]:
+        """Summed in float64, in which a tall matrix is never stored; and the magnitude."""
+        wide = x.astype(jnp.float64)
+
+        def narrow(total: Array, offset: Array) -> Array:
+            return (total - offset.astype(total.dtype)).astype(x.dtype)
+
+        if is_tall(*self.shape) and not transposed:
+            wide = lax.optimization_barrier(wide[None, :])
+            return _row_sums(
+                self,
+                lambda some, _: [terms := some.astype(wide.dtype) * wide, jnp.abs(terms)],
+                jnp.broadcast_to(offset, self.shape[:1]),
+                lambda sums, offset: [narrow(sums[0], offset), sums[1].astype(x.dtype)],
+            )
+        magnitude = self.abs_times(x, transposed) if bound is None else bound
+        if is_tall(*self.shape):
+            return narrow(_folded(self, wide), offset), magnitude
+        matrix = self._masked(self.stored).astype(wide.dtype)
+        pair = (wide, matrix) if transposed != self.by_columns else (matrix, wide)
+        return narrow(lax.dot(*pair, precision=lax.Precision.HIGHEST), offset), magnitude
+
+    def abs_times(self, x: Array, transposed: bool = False) -> Array:
+        if self.stored.size > SMALL_ENTRIES:
+            return super().abs_times(x, transposed)
+        return replace(self, stored=jnp.abs(self.stored)).times(jnp.abs(x), transposed)
 
     def sum_terms(self, term: Term, x: Array, per_row: Array | None, transposed: bool) -> Array:
         if self.by_columns:
             return DenseMatrix(self.stored).sum_terms(term, x, per_row, not transposed)
         if is_tall(*self.shape) and not transposed:
             x, own = lax.optimization_barrier((x, None if per_row is None else per_row[:, None]))
-            return _row_sums(self, lambda some, own: term(some, x[None, :], own), own)
+            return _row_sums(self, lambda some, own: [term(some, x[None, :], own)], own)[0]
         summed, kept = (0, 1) if transposed else (1, 0)
         per_row = None if per_row is None else jnp.expand_dims(per_row, summed)
         terms = self._masked(term(self.stored, jnp.expand_dims(x, kept), per_row))
@@ -134,8 +157,16 @@ class DenseMatrix(StoredMatrix):
     def sum_pairs(
         self, pair: Pair, x: Array, per_row: Array, transposed: bool
     ) -> tuple[Array, ...]:
-        """Such terms may be stored before they are summed, so go a few rows at a time."""
-        zeros: tuple[Array, ...] = (jnp.zeros_like(per_row),) * 2
+        summed, kept = (0, 1) if transposed != self.by_columns else (1, 0)
+
+        def jointly(some: DenseMatrix, x: Array) -> tuple[Array, ...]:
+            terms = pair(some.stored, jnp.expand_dims(x, kept), jnp.expand_dims(per_row, summed))
+            return joint_sums(list(map(some._masked, terms)), summed)
+
+        def at_once() -> tuple[Array, ...]:
+            if self.by_columns and transposed and row_blocks(len(x)) > 1:
+                return in_chunks()
+            return sum_by_block(row_blocks(len(x)) if transposed else 1, jointly, self, x)
 
         def of_columns(some: DenseMatrix, own: Array) -> tuple[Array, ...]:
             return StoredMatrix.sum_pairs(some, pair, own, per_row, True)
@@ -143,9 +174,13 @@ class DenseMatrix(StoredMatrix):
         def of_rows(some: tuple[DenseMatrix, Array]) -> tuple[Array, ...]:
             return StoredMatrix.sum_pairs(some[0], pair, x, some[1], False)
 
-        if transposed:
-            return sum_over_rows(of_columns, zeros, self.shape, self, x)
-        return map_over_rows(of_rows, zeros, self.shape, (self, per_row))
+        def in_chunks() -> tuple[Array, ...]:
+            """A CPU vectorises only plain sums, whose terms it stores."""
+            if not transposed:
+                return map_over_rows(of_rows, self.shape, (self, per_row))
+            return sum_over_rows(of_columns, (jnp.zeros_like(per_row),) * 2, self.shape, self, x)
+
+        return by_device(cpu=in_chunks, other=at_once)
 
 
 def stored_transpose(columns: Array) -> Array:
@@ -153,21 +188,33 @@ def stored_transpose(columns: Array) -> Array:
     return columns if row_blocks(columns.shape[1]) > 1 else stored_by_rows(columns)
 
 
-def _runs(by_row: Any, count: int, multiple: int = 1) -> list[Any]:
-    """Equal runs of rows, and then the few left over. A CPU streams several at once faster."""
-    size = len(jax.tree.leaves(by_row)[0]) // (count * multiple) * multiple
-    runs = [*(slice(k * size, (k + 1) * size) for k in range(count)), slice(count * size, None)]
-    return [jax.tree.map(lambda leaf, rows=rows: leaf[rows], by_row) for rows in runs]
+def _runs(by_row: Any, count: int, multiple: int = 1) -> tuple[list[Any], list[int]]:
+    """Equal runs of rows, as a CPU streams several at once faster; and how many rows at the start
+    of each the runs before it hold too."""
+    n = len(jax.tree.leaves(by_row)[0])
+    size = -(-n // (count * multiple)) * multiple
+    starts = [min(k * size, n - size) for k in range(count)]
+    runs = [jax.tree.map(lambda leaf, at=at: leaf[at : at + size], by_row) for at in starts]
+    return runs, [min(k * size - at, size) for k, at in enumerate(starts)]
 
 
-def _row_sums(matrix: DenseMatrix, terms: Callable[[Array, Any], Array], per_row: Any) -> Array:
-    """The sum along each row of `terms(entries, per_row)`, which are never stored."""
+def _row_sums(
+    matrix: DenseMatrix,
+    terms: Callable[[Array, Any], list[Array]],
+    per_row: Any,
+    finish: Callable[[list[Array], Any], list[Array]] = lambda sums, _: sums,
+) -> list[Array]:
+    """The sum along each row of each of `terms(entries, per_row)`, which are never stored."""
 
-    def one_block(by_row: tuple[DenseMatrix, Any]) -> Array:
-        *runs, rest = (
-            some._masked(terms(some.stored, own)) for some, own in _runs(by_row, _SUMMED_RUNS)
+    def one_block(by_row: tuple[DenseMatrix, Any]) -> list[Array]:
+        runs, overlaps = _runs(by_row, _SUMMED_RUNS)
+        parts = [[some._masked(term) for term in terms(some.stored, own)] for some, own in runs]
+        sums = iter(joint_sums(list(itertools.chain(*parts)), 1))
+        pieces = (
+            [result[overlap:] for result in finish([next(sums) for _ in part], own)]
+            for part, (_, own), overlap in zip(parts, runs, overlaps, strict=True)
         )
-        return jnp.concatenate([*joint_sums(runs, 1), jnp.sum(rest, axis=1)])
+        return list(map(jnp.concatenate, zip(*pieces, strict=True)))
 
     return join_by_block(row_blocks(matrix.shape[0]), one_block, (matrix, per_row))
 
@@ -175,31 +222,36 @@ def _row_sums(matrix: DenseMatrix, terms: Callable[[Array, Any], Array], per_row
 def _folded(matrix: DenseMatrix, y: Array) -> Array:
     """`y'A` in y's dtype. Runs of rows are added first, so that no sum is long."""
 
+    def terms(run: tuple[DenseMatrix, Array], overlap: int) -> Array:
+        some, own = run
+        own = jnp.where(lax.iota(jnp.int32, len(own)) < overlap, 0, own) if overlap else own
+        return some._masked(some.stored.astype(y.dtype) * own[:, None])
+
     def one_block(matrix: DenseMatrix, y: Array) -> Array:
         lanes, d = -(-len(y) // (_FOLDED_RUNS * _LONGEST_SUM)), matrix.shape[1]
-        *runs, rest = (
-            some._masked(some.stored.astype(y.dtype) * own[:, None])
-            for some, own in _runs((matrix, y), _FOLDED_RUNS, lanes)
-        )
-        folded = functools.reduce(jnp.add, runs).reshape(-1, lanes * d)
-        # A plain sum would make XLA copy every run. Under vmap, `jnp.dot` asks for x64 too late.
-        total = lax.dot(1 + 0 * y[: len(folded)], folded, precision=lax.Precision.HIGHEST)
-        return jnp.sum(total.reshape(lanes, d), axis=0) + jnp.sum(rest, axis=0)
+        folded = functools.reduce(jnp.add, map(terms, *_runs((matrix, y), _FOLDED_RUNS, lanes)))
+        by_lane = jnp.sum(_kept_apart(folded).reshape(-1, lanes * d), axis=0)
+        return jnp.sum(by_lane.reshape(lanes, d), axis=0)
 
     # The barrier keeps XLA from computing y once for each run.
     return sum_by_block(row_blocks(len(y)), one_block, matrix, lax.optimization_barrier(y))
+
+
+def _kept_apart(a: Array) -> Array:
+    """It changes no digit, but on a CPU a sum of the result cannot take in what computes it."""
+    return lax.reduce_precision(a, jnp.finfo(a.dtype).nexp, jnp.finfo(a.dtype).nmant)
 
 
 def _streamed(matrix: DenseMatrix, x: Array) -> Array:
     """`A x`, from several runs of rows at once."""
     x, groups = lax.optimization_barrier(x), -(-len(x) // _GROUP)
 
-    def grouped(some: Array, _: None) -> Array:
+    def grouped(some: Array, _: None) -> list[Array]:
         terms = (some[:, k::_GROUP] * x[None, k::_GROUP] for k in range(_GROUP))
         padded = (jnp.pad(term, ((0, 0), (0, groups - term.shape[1]))) for term in terms)
-        return functools.reduce(jnp.add, padded)
+        return [functools.reduce(jnp.add, padded)]
 
-    return by_device(cpu=lambda: _row_sums(matrix, grouped, None), other=lambda: matrix.times(x))
+    return by_device(cpu=lambda: _row_sums(matrix, grouped, None)[0], other=lambda: matrix.times(x))
 
 
 def _unless_mapped(

@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
@@ -21,6 +20,15 @@ _SAFE_SHIFT = 1e-11  # of a Gram matrix's diagonal: no pivot can then round to z
 
 _lock = threading.Lock()
 _workspaces: dict[str, "_Workspace"] = {}
+
+
+def has_qdldl() -> bool:
+    """It is imported only now, so that no other problem depends on its binary."""
+    try:
+        import qdldl  # noqa: F401
+    except ImportError:
+        return False
+    return True
 
 
 class _Workspace:
@@ -55,6 +63,8 @@ class _Workspace:
         self.upper.data[np.searchsorted(self.keys, _keys(matrix))] = matrix.data
         self.numbers = ()
         if self.solver is None:
+            import qdldl
+
             self.solver = qdldl.Solver(self.upper, upper=True)
         else:
             self.solver.update(self.upper, upper=True)

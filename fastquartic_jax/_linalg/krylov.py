@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, flag, while_loop
-from .._numerics import inner, largest, power_of_two, ratio, roundoff
+from .._numerics import power_of_two, ratio, roundoff
+from .._reductions import inner, largest
 
 # One pass finds the null part and one solves; the others take out what rounding left of it.
 _MAX_PASSES = 4

@@ -11,8 +11,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._backend.control import map_in_chunks
 from .._backend.devices import by_device
 
 Result = TypeVar("Result")
@@ -51,7 +52,7 @@ def few_at_a_time(function: Callable[[Array], Result], flops: int) -> Callable[[
         if len(stack) <= width:
             return jax.vmap(function)(stack)
         return by_device(
-            cpu=lambda: lax.map(function, stack, batch_size=width),
+            cpu=lambda: map_in_chunks(jax.vmap(function), stack, width),
             other=lambda: jax.vmap(function)(stack),
         )
 

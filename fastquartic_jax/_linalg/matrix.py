@@ -8,7 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import grid_for, roundoff, to_grid, truncate
+from .._numerics import grid_for, reciprocal, roundoff, to_grid, truncate
+from .._reductions import total
 
 Term = Callable[..., Array]
 Pair = Callable[..., tuple[Array, Array]]
@@ -99,7 +100,7 @@ class StoredMatrix(Matrix):
     def squared_norms(self, x: Array, row_scale: Array | None, transposed: bool = False) -> Array:
         def square(m: Array, x: Array, scale: Array | None) -> Array:
             scaled = m * x if scale is None else m * x * scale
-            return scaled * scaled + 0 * m  # NaN for an infinite entry, unlike an overflow
+            return scaled * scaled
 
         return self.sum_terms(square, x, row_scale, transposed)
 
@@ -116,7 +117,9 @@ class StoredMatrix(Matrix):
         def split(m: Array, x: Array, grid: Array) -> tuple[Array, Array]:
             m_high, x_high = truncate(m, half), truncate(x, half)
             on_grid = to_grid(m_high * x_high, grid)
-            return on_grid, (m_high * x_high - on_grid) + (m_high * (x - x_high) + (m - m_high) * x)
+            # If both products had the same low part, XLA would store it whole.
+            low = (m_high - m) * -x_high if transposed else (m - m_high) * x_high
+            return on_grid, (m_high * x_high - on_grid) + (m * (x - x_high) + low)
 
         on_grid, remainder = self.sum_pairs(split, x, grid_for(magnitude), transposed)
         value = (on_grid - offset) + remainder
@@ -129,17 +132,29 @@ class Design(NamedTuple):
     """`diag(row_scale) A diag(column_scale)`, never formed.
 
     The row scale is a root of the weights. The column scale holds powers of two that bring the
-    mean size of each column near 1.
+    mean size of each column near 1, or lower where the quadratic terms outweigh A. That depends on
+    b, so work that several targets share is done in A's own scale.
     """
 
     matrix: Matrix
     row_scale: Array | None
     column_scale: Array
-    row_squares: Array  # the squared 2-norm of each scaled row
+    row_squares: Array  # the squared 2-norm of each row, in A's own scale
+    own_scale: Array | None = None  # if it is not the column scale
+
+    @property
+    def shared_scale(self) -> Array:
+        return self.column_scale if self.own_scale is None else self.own_scale
+
+    def shrink(self, x: Array) -> Array:
+        """Times the column scale over A's own. Only a column of zeros has a larger one."""
+        if self.own_scale is None:
+            return x
+        return x * jnp.minimum(self.column_scale * reciprocal(self.own_scale), 1)
 
     def row_count(self) -> Array:
         """At least 1. Rows of zeros do not count, so that padding leaves the steps as they were."""
-        return jnp.maximum(jnp.sum(self.row_squares > 0, dtype=self.row_squares.dtype), 1)
+        return jnp.maximum(total((self.row_squares > 0).astype(self.row_squares.dtype)), 1)
 
     def scale_rows(self, y: Array) -> Array:
         return y if self.row_scale is None else self.row_scale * y

@@ -2,20 +2,23 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import Tree, flag
-from .._numerics import inner, largest, power_of_two, reciprocal, roundoff
+from .._backend.control import Tree, flag, repeat
+from .._numerics import diagonal_matrix, dot, power_of_two, reciprocal, roundoff
+from .._reductions import inner, largest
 from .dense_matrix import DenseMatrix
 from .krylov import Run, conjugate_gradients
 from .matrix import Design, Matrix
 
 _MAX_REFINEMENTS = 50
+_BORDER_FITS = 2  # the first leaves the factor's error in the fit
 
 
 class Penalty(NamedTuple):
@@ -51,10 +54,10 @@ class Penalty(NamedTuple):
 
     def dense(self) -> Array:
         if self.matrix is None:
-            return jnp.diag(self.ridge)
+            return diagonal_matrix(self.ridge)
         assert isinstance(self.matrix, DenseMatrix)
         half = self.scale[:, None] * self.matrix.entries * self.scale[None, :]
-        return half + half.T + jnp.diag(self.ridge)
+        return half + half.T + diagonal_matrix(self.ridge)
 
     def abs_times(self, x: Array) -> Array:
         if self.matrix is None:
@@ -72,16 +75,26 @@ class Curvature(NamedTuple):
     matrix: Callable[[], Array]
 
 
+class Stiffness(NamedTuple):
+    """The limits' part of M: `rows' diag(weights) rows + diag(diagonal)`."""
+
+    rows: Array
+    weights: Array
+    diagonal: Array
+
+
 class Factor(NamedTuple):
     """What it takes to solve with one M."""
 
-    weights: Array  # of the rows in M
-    sample: Array | None  # their indices, unless M holds all rows
+    weights: Array  # of the rows
+    sample: Array | None  # of a tall A: the rows whose weights are not 0, unless it holds all
     penalty_weight: Array
     multiple: Array  # M is this many times the matrix that `state` describes
+    per_multiple: Array  # its reciprocal, as each division would take a kernel
     condition: Array  # of M with its diagonal scaled to 1; an estimate
-    accuracy: Array  # the relative error of `precondition`; an estimate
+    is_rough: Array  # another pass, `like` this one, would make it more accurate
     failed: Array  # M is not positive definite, as far as this solver can tell
+    holds_all_rows: Array
     state: Any  # the solver's own
 
     def scaled(self, multiple: Array) -> "Factor":
@@ -89,6 +102,7 @@ class Factor(NamedTuple):
             weights=multiple * self.weights,
             penalty_weight=multiple * self.penalty_weight,
             multiple=multiple * self.multiple,
+            per_multiple=self.per_multiple / multiple,
         )
 
 
@@ -118,10 +132,11 @@ class Pencil(eqx.Module):
 
 
 class NormalSolver(eqx.Module):
-    """Factor once, solve many times, and bound the error. A new kind needs the abstract five."""
+    """Factor once, solve many times, and bound the error. A new kind needs the abstract methods."""
 
     design: Design
     penalty: Penalty
+    limits: Stiffness | None = eqx.field(default=None, kw_only=True)
 
     # Whether `energy_bound` sees weak directions only through the gradient's last digits.
     is_iterative: ClassVar[bool] = False
@@ -135,7 +150,31 @@ class NormalSolver(eqx.Module):
     def factorise(
         self, weights: Array, penalty_weight: Array, like: Any, curvature: Curvature | None = None
     ) -> Factor:
-        """`like` is the `state` of an earlier factor."""
+        """From all rows, and even if M is singular. `like` is an earlier factor's `state`."""
+
+    def holding(self, limits: Stiffness) -> Self:
+        """With limits as more rows of M. A dense factor must be in a basis to see them."""
+        return replace(self, limits=limits)
+
+    def one_pass(
+        self,
+        weights: Array,
+        penalty_weight: Array,
+        like: Any,
+        careful: Array,
+        curvature: Curvature | None = None,
+    ) -> Factor:
+        """A part of `factorise`; or, unless `careful`, a quicker factor that may fail."""
+        return self.factorise(weights, penalty_weight, like, curvature)
+
+    @property
+    def held_rows(self) -> int:
+        """In a quick factor."""
+        return self.design.matrix.shape[0]
+
+    @abc.abstractmethod
+    def accuracy(self, factor: Factor) -> Array:
+        """An estimate of the relative error of `precondition`."""
 
     @abc.abstractmethod
     def precondition(self, factor: Factor, gradient: Array) -> tuple[Array, Array]:
@@ -160,14 +199,14 @@ class NormalSolver(eqx.Module):
     def noise_energy(self, factor: Factor, errors: Array) -> Array:
         """`g'M⁻¹g` for a g of independent errors of the given sizes."""
 
-    def sum_held_rows(
+    def sum_sampled_rows(
         self,
         factor: Factor,
         part: Callable[[Design, Array, Array], Tree],
         zero: Tree,
         vector: Array,
     ) -> Tree:
-        """The sum of `part(design, weights, entries of an n-vector)` over the rows in M."""
+        """The sum of `part(design, weights, entries of an n-vector)` over the factor's sample."""
         return part(self.design, factor.weights, vector)
 
     def escapes(self, factor: Factor, gradient: Array) -> Array:
@@ -182,10 +221,6 @@ class NormalSolver(eqx.Module):
         """Whether x, with `image = A x`, shows a direction weaker than `energy_bound` assumes."""
         return flag(False)
 
-
-class CarefulSolver(NormalSolver):
-    """One that holds all rows and copes with a singular M, as tensor steps and derivatives need."""
-
     @abc.abstractmethod
     def pencil(self, hessian: Factor, metric: Factor, curvature: Curvature | None) -> Pencil: ...
 
@@ -196,10 +231,19 @@ class CarefulSolver(NormalSolver):
     def times(self, factor: Factor, x: Array, curvature: Curvature | None = None) -> Array:
         """`M x`."""
         rows = self.design.pull_back(factor.weights * self.design.times(x))
-        return rows + self._small_times(factor, x, curvature)
+        return rows + self.small_times(factor, x, curvature)
 
-    def _small_times(self, factor: Factor, x: Array, curvature: Curvature | None) -> Array:
+    def limits_times(self, x: Array) -> Array:
+        if self.limits is None:
+            return jnp.zeros_like(x)
+        rows, weights, diagonal = self.limits
+        return diagonal * x + dot(weights * dot(rows, x), rows)
+
+    def small_times(self, factor: Factor, x: Array, curvature: Curvature | None = None) -> Array:
+        """By all of M but A's part."""
         product = factor.penalty_weight * self.penalty.times(x)
+        if self.limits is not None:
+            product += self.limits_times(x)
         if curvature is not None:
             product += jax.jvp(jax.grad(curvature.function), (curvature.point,), (x,))[1]
         return product
@@ -214,6 +258,28 @@ class CarefulSolver(NormalSolver):
             return run.residual_energy > accuracy * run.energy
 
         return size * self.iterate(factor, rhs * reciprocal(size), curvature, unsolved).x
+
+    def newton_step(self, factor: Factor, rhs: Array, curvature: Curvature | None = None) -> Array:
+        """`M⁻¹ rhs`, to the few digits that a step needs."""
+        if self.is_iterative:
+            return self.solve(factor, rhs, curvature)
+        return self.precondition(factor, rhs)[0]
+
+    def border(self, factor: Factor, column: Array) -> tuple[Array, Array]:
+        """For one more column of A: its least-squares fit by the others, and the Schur complement.
+
+        As the energy of that fit's residual, the complement does not cancel.
+        """
+        design, weights = self.design, factor.weights
+
+        def refit(_: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            fit, misfit, small = last
+            fit += self.newton_step(factor, design.pull_back(weights * misfit) - small)
+            return fit, column - design.times(fit), self.small_times(factor, fit)
+
+        zeros = jnp.zeros_like(design.column_scale)
+        fit, misfit, small = repeat(_BORDER_FITS, refit, (zeros, column, zeros))
+        return fit, inner(weights * misfit, misfit) + inner(fit, small)
 
     def iterate(
         self, factor: Factor, rhs: Array, curvature: Curvature | None, go_on: Callable[[Run], Array]

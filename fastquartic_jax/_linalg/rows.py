@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._backend.control import Tree, repeat
+from .._backend.control import Tree, map_in_chunks, repeat
 from .._backend.devices import by_device
 from .._backend.sharding import join_by_block, row_blocks, sum_by_block
-from .._numerics import ratio
+from .._numerics import dot, ratio
 
 SMALL_ENTRIES = 2**18  # a copy of so few is cheap, and stays in cache
 _CACHED_ENTRIES = 2**17  # a megabyte of float64, which stays in a CPU's cache between two uses
@@ -18,6 +19,7 @@ _SATURATING_ENTRIES = 2**22  # enough to keep an accelerator busy
 _LEAST_CHUNKS = 8  # so that two or three chunks are small beside the matrix
 _CHANCE_STEPS = 2048  # chances are whole numbers of steps, so that their running sum is exact
 _EVEN_SHARE = 0.25  # of a sample is spread evenly, which bounds the weight of any sampled row
+_GOLDEN = 2654435769  # 2³² over the golden ratio, whose multiples spread most evenly
 
 
 def _cached_rows(d: int) -> int:
@@ -45,7 +47,7 @@ def _cut(by_row: Tree, start: Array, size: int) -> Tree:
 
 
 def _gather(by_row: Tree, rows: Array) -> Tree:
-    options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    options: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
     return jax.tree.map(lambda leaf: leaf.at[rows].get(**options), by_row)
 
 
@@ -59,7 +61,7 @@ def sum_over_rows(
 ) -> Tree:
     """The sum of `part(some rows of by_row, their weights)`, to which a weight of 0 adds nothing.
 
-    `by_row` is a pytree of arrays with n rows. With a `sample`, the weights are its rows' alone.
+    `by_row` is a pytree of arrays with n rows. With a `sample`, only its rows count.
     """
     n, d = shape
     if not is_tall(n, d):
@@ -67,19 +69,19 @@ def sum_over_rows(
 
     def one_block(by_row: Any, weights: Array, sample: Array | None) -> Tree:
         def work(most: int) -> Tree:
-            chunks, size = _even_chunks(len(weights), most)
+            rows = len(weights if sample is None else sample)
+            chunks, size = _even_chunks(rows, most)
 
             def add(index: Array, total: Tree) -> Tree:
-                start = jnp.minimum(index * size, len(weights) - size)
-                new = start + lax.iota(jnp.int32, size) >= index * size
-                own = (
-                    _cut(by_row, start, size)
-                    if sample is None
-                    else _gather(by_row, _cut(sample, start, size))
-                )
-                return jax.tree.map(
-                    jnp.add, total, part(own, jnp.where(new, _cut(weights, start, size), 0))
-                )
+                start = jnp.minimum(index * size, rows - size)
+                counts = start + lax.iota(jnp.int32, size) >= index * size
+                if sample is None:
+                    own, own_weights = _cut((by_row, weights), start, size)
+                else:
+                    some = _cut(sample, start, size)
+                    counts &= some < len(weights)
+                    own, own_weights = _gather((by_row, weights), some)
+                return jax.tree.map(jnp.add, total, part(own, jnp.where(counts, own_weights, 0)))
 
             return repeat(chunks, add, zero)
 
@@ -89,32 +91,16 @@ def sum_over_rows(
     return sum_by_block(blocks, one_block, by_row, weights, sample)
 
 
-def map_over_rows(
-    part: Callable[[Any], Tree], blank: Tree, shape: tuple[int, int], by_row: Any
-) -> Tree:
-    """`part(by_row)`, for a function that treats each row alone. `blank` is shaped like it."""
-    n, d = shape
+def map_over_rows(part: Callable[[Any], Tree], shape: tuple[int, int], by_row: Any) -> Tree:
+    """`part(by_row)`, for a function that treats each row alone."""
+    (n, d), blocks = shape, row_blocks(shape[0])
     if not is_tall(n, d):
         return part(by_row)
 
-    def one_block(by_row: Any, blank: Tree) -> Tree:
-        def work(most: int) -> Tree:
-            chunks, size = _even_chunks(rows, most)
+    def one_block(by_row: Any) -> Tree:
+        return _in_chunks(n // blocks, d, lambda most: map_in_chunks(part, by_row, most))
 
-            def write(index: Array, results: Tree) -> Tree:
-                start = jnp.minimum(index * size, rows - size)
-                return jax.tree.map(
-                    lambda whole, own: lax.dynamic_update_slice_in_dim(whole, own, start, 0),
-                    results,
-                    part(_cut(by_row, start, size)),
-                )
-
-            return repeat(chunks, write, blank)
-
-        return _in_chunks(rows, d, work)
-
-    rows = n // row_blocks(n)
-    return join_by_block(n // rows, one_block, by_row, blank)
+    return join_by_block(blocks, one_block, by_row)
 
 
 def sample_size(n: int, d: int) -> int:
@@ -129,7 +115,8 @@ def sample_size(n: int, d: int) -> int:
 
 
 def draw_sample(importance: Array, size: int) -> tuple[Array, Array]:
-    """Systematic sampling within each block: the rows, and one over the chance of each, or 0."""
+    """Systematic sampling within each block: the rows, and one over each row's chance if it
+    was drawn. An index beyond the block stands for no row."""
     blocks = row_blocks(len(importance))
     n, size = len(importance) // blocks, size // blocks
     even = max(int(_CHANCE_STEPS * _EVEN_SHARE * size / n), 1)
@@ -141,19 +128,34 @@ def draw_sample(importance: Array, size: int) -> tuple[Array, Array]:
         chance = jnp.where(chance < _CHANCE_STEPS - even, chance + even, _CHANCE_STEPS)
         steps = chance.astype(jnp.int32)
         running = jnp.cumsum(steps, dtype=jnp.int32)
-        slot = jnp.where(running % _CHANCE_STEPS < steps, running // _CHANCE_STEPS - 1, size)
+        is_drawn = running % _CHANCE_STEPS < steps
+        slot = jnp.where(is_drawn, running // _CHANCE_STEPS - 1, size)
         rows = jnp.full(size, n, jnp.int32).at[slot]
         drawn = rows.set(lax.iota(jnp.int32, n), mode="drop", wrap_negative_indices=False)
-        sample = jnp.minimum(drawn, n - 1)
-        return sample, jnp.where(drawn < n, _CHANCE_STEPS / _gather(chance, sample), 0)
+        return drawn, jnp.where(is_drawn & (slot < size), _CHANCE_STEPS / chance, 0)
 
     return join_by_block(blocks, one_block, importance)
 
 
-def in_sample(vector: Array, sample: Array | None) -> Array:
-    """The sampled rows' entries of an n-vector."""
-    return (
-        vector
-        if sample is None
-        else join_by_block(row_blocks(len(vector)), _gather, vector, sample)
-    )
+def spread_sample(importance: Array, size: int) -> tuple[Array, Array]:
+    """Likewise, with one row from each run of equal length, which takes no long running sum.
+
+    It may miss one of two heavy rows, so it suits A'A better than a Hessian.
+    """
+    blocks = row_blocks(len(importance))
+    n, size = len(importance) // blocks, size // blocks
+    run = -(-n // size)
+
+    def one_block(importance: Array) -> tuple[Array, Array]:
+        runs = jnp.pad(importance, (0, size * run - n)).reshape(size, run)
+        places, starts = lax.iota(jnp.int32, run)[None, :], lax.iota(jnp.int32, size)
+        running = dot(runs, jnp.asarray(np.tri(run).T, runs.dtype))
+        # The draws must not follow a table's cycles.
+        draws = ((starts.astype(jnp.uint32) * np.uint32(_GOLDEN)) >> 16).astype(runs.dtype) / 2**16
+        whole = running[:, -1:]
+        drawn = jnp.sum(running < draws[:, None] * whole, 1, jnp.int32, keepdims=True)
+        return starts * run + drawn[:, 0], jnp.where(
+            places == drawn, ratio(whole, runs), 0
+        ).ravel()[:n]
+
+    return join_by_block(blocks, one_block, importance)

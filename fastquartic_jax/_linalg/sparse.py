@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import flag, when
-from .._numerics import inner, power_of_two, probe, ratio, roundoff
+from .._numerics import power_of_two, probe, ratio, roundoff
+from .._reductions import inner
 from .host import solve_on_host
 from .krylov import Run, conjugate_gradients, curves_down, solve_in_range
-from .normal import CarefulSolver, Curvature, Factor, Penalty, Pencil
+from .normal import Curvature, Factor, NormalSolver, Penalty, Pencil
 from .sparse_matrix import SparseMatrix
 
 _MAX_STEPS = 20_000
@@ -29,7 +30,7 @@ _CURIOUS_STEPS = 50
 _SUSPECT_CURVATURE = 1e-7
 
 
-class SparseSolver(CarefulSolver):
+class SparseSolver(NormalSolver):
     direct: bool = eqx.field(static=True)
     role: str = eqx.field(static=True, default="descent")
 
@@ -42,10 +43,29 @@ class SparseSolver(CarefulSolver):
     def factorise(
         self, weights: Array, penalty_weight: Array, like: Any, curvature: Curvature | None = None
     ) -> Factor:
-        diagonal = self.design.gram_diagonal(weights) + penalty_weight * self.penalty.diagonal()
+        diagonal = self.design.gram_diagonal(weights) + self._small_diagonal(penalty_weight)
         one = jnp.ones_like(penalty_weight)
-        accuracy = one * (roundoff(one.dtype) ** (1 / 3) if self.direct else 0.01)
-        return Factor(weights, None, penalty_weight, one, one, accuracy, flag(False), diagonal)
+        return Factor(
+            weights,
+            None,
+            penalty_weight,
+            one,
+            one,
+            one,
+            flag(False),
+            flag(False),
+            flag(True),
+            diagonal,
+        )
+
+    def _small_diagonal(self, penalty_weight: Array) -> Array:
+        """The only limits that come with this solver are bounds."""
+        diagonal = penalty_weight * self.penalty.diagonal()
+        return diagonal if self.limits is None else diagonal + self.limits.diagonal
+
+    def accuracy(self, factor: Factor) -> Array:
+        u = roundoff(factor.multiple.dtype)
+        return jnp.full_like(factor.multiple, u ** (1 / 3) if self.direct else 0.01)
 
     def iterate(
         self,
@@ -86,7 +106,9 @@ class SparseSolver(CarefulSolver):
         weights = self.design.scale_rows(self.design.scale_rows(factor.weights))
         off_diagonal = A.for_many_products().off_diagonal_product(weights, self.design.column_scale)
         diagonal = _diagonal(factor) - factor.penalty_weight * self.penalty.diagonal()
-        return lambda x: diagonal * x + off_diagonal(x) + self._small_times(factor, x, curvature)
+        if self.limits is not None:  # beside their weights, that difference has no digits
+            diagonal = self.design.gram_diagonal(factor.weights)
+        return lambda x: diagonal * x + off_diagonal(x) + self.small_times(factor, x, curvature)
 
     def smooth(self, factor: Factor, residual: Array) -> tuple[Array, Array]:
         diagonal = _diagonal(factor)
@@ -105,6 +127,7 @@ class SparseSolver(CarefulSolver):
         values, rows, columns = A.triplets()
         g_values, g_rows, g_columns = values[:0], rows[:0], rows[:0]
         extra = factor.penalty_weight * self.penalty.ridge + self._shift * diagonal
+        extra += 0 if self.limits is None else self.limits.diagonal
         if isinstance(G, SparseMatrix):
             g_values, g_rows, g_columns = G.triplets()
             g_values *= (

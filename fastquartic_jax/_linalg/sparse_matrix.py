@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.control import count, while_loop
+from .._backend.precision import at_full_precision
 from .._numerics import grid_for, roundoff, to_grid
 from .dense_matrix import DenseMatrix
 from .matrix import Matrix, Pair, Product, StoredMatrix, Term
@@ -207,7 +208,9 @@ class OperatorMatrix(Matrix):
         others, tree = self.rest
         leaves = [a if b is None else b for a, b in zip(self.arrays, others, strict=True)]
         operator = jax.tree.unflatten(tree, leaves)
-        return operator.transpose().mv(self._mask(x)) if transposed else self._mask(operator.mv(x))
+        if transposed:  # to transpose a Jacobian is to evaluate its function
+            return at_full_precision(lambda y: operator.transpose().mv(y), self._mask(x))
+        return self._mask(at_full_precision(lambda x: operator.mv(x), x))
 
     def with_rows(self, present: Array) -> "OperatorMatrix":
         """NaN inside the operator is out of reach, and still spoils the transposed product."""

@@ -1,21 +1,24 @@
-"""Where a dense problem is well posed: its rank, null space and constraints.
+"""Where a dense problem is well posed: its rank and its null space.
 
-The result is a factor whose whitener spans only the allowed, non-null directions. Every step
-is a combination of its rows, so the method needs no other notion of either.
+The result is a factor whose whitener spans only the directions that are not null. Every step is a
+combination of its rows, so the methods need no other notion of rank.
+
+Sizes are singular values of A with columns of length 1.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import count, flag, when
+from .._backend.control import count, flag, repeat, when
 from .._numerics import (
+    diagonal_of,
     dot,
     finite_or_zero,
-    inner,
-    largest,
-    length,
+    identity,
     positive_or_one,
     power_of_two,
     probe,
@@ -24,14 +27,22 @@ from .._numerics import (
     roundoff,
     stored_by_rows,
 )
+from .._reductions import Peak, inner, largest, reduced, total
 from . import lapack
-from .cholesky_qr import CholeskyQR, Roots
+from .dense import DenseSolver
 from .normal import Factor
 
-# Singular values of the column-scaled matrix, over the largest, in units of roundoff.
-_NULL_BELOW = 8
+# In roundoffs. A change of basis errs by about 4 of them over the weakest direction that it keeps.
 _RESOLVED_ABOVE = 96
+# A null vector's misfit, in roundoffs of its terms, by the dtype's bytes. Rounding the entries
+# gives up to 1, but float64 tables have mostly passed through text of 15 digits.
+_ROUNDED_MISFIT = {4: 2, 8: 8}
+_EXACT_MISFIT = 1 / 64
+_RIDGE_MARGIN = 2  # a ridge holds a direction less firmly in a Hessian, whose row weights exceed 1
+_NULL_BELOW = 16  # by the whitener, in which a null direction is as long as 1 / (2u)
 _MOST_SPILL = 0.25
+_SQUARINGS = 5  # they part a size of 10u from the few that rounding gives a null direction
+_FITS = 2  # each cuts a null vector's own error by the factor's
 
 
 class Subspace(NamedTuple):
@@ -41,117 +52,114 @@ class Subspace(NamedTuple):
     resolved: Array  # every direction is clearly null or clearly not
 
 
-def matrix_root(matrix: Array) -> tuple[Array, Array]:
-    """R with `R'R = matrix` up to rounding, and whether it is clearly indefinite."""
-    d = len(matrix)
-    matrix = finite_or_zero(matrix)
-    size = jnp.sqrt(positive_or_one(jnp.abs(jnp.diagonal(matrix))))
-    values, vectors = lapack.eigh(matrix / size[:, None] / size[None, :])
-    noise = 8 * roundoff(matrix.dtype) * (d**0.5 + largest(values))
-    root = jnp.sqrt(jnp.where(values > noise, values, 0))[:, None] * vectors.T * size[None, :]
-    empty_diagonal = (jnp.diagonal(matrix) == 0)[None, :]
-    indefinite = (values[0] < -16 * noise) | jnp.any(empty_diagonal & (matrix != 0))
-    return jnp.where(empty_diagonal, 0, root), indefinite
+def is_doubtful(condition: Array) -> Array:
+    """Whether some direction may be too weak to keep."""
+    return ~(condition * (_RESOLVED_ABOVE * roundoff(condition.dtype)) ** 2 <= 1 / 2)
 
 
-def find_subspace(solver: CholeskyQR, factor: Factor, allowed: Array | None) -> Subspace:
-    """`allowed` has orthonormal columns, or zeros, that span what the constraints leave free."""
-    d, u = solver.design.matrix.shape[1], roundoff(factor.condition.dtype)
-    whole = Subspace(factor, solver.null_part, count(d), flag(True))
-    if allowed is not None:
-        return _restrict(solver, factor, allowed)
-    doubtful = d * factor.condition * (_RESOLVED_ABOVE * u) ** 2 > 1
-    return when(doubtful, lambda _: _restrict(solver, factor, None), whole)
+def find_subspace(solver: DenseSolver, factor: Factor, allowed: Array | None = None) -> Subspace:
+    """The leading rows of `allowed` span what constraints leave free, and the rest are zeros."""
+    whitener = factor.state.whitener
+    whole = Subspace(factor, jnp.zeros_like(whitener), count(len(whitener)), ~factor.is_rough)
+    return when(
+        is_doubtful(_RIDGE_MARGIN**2 * factor.condition),
+        lambda _: _restrict(solver, factor, allowed),
+        whole,
+    )
 
 
-def _restrict(solver: CholeskyQR, factor: Factor, allowed: Array | None) -> Subspace:
+def _restrict(solver: DenseSolver, factor: Factor, allowed: Array | None) -> Subspace:
     roots, d = factor.state, solver.design.matrix.shape[1]
     u, size = roundoff(roots.root.dtype), jnp.sqrt(positive_or_one(roots.diagonal))
     # Left to the SVD, the factor's layout would cost two transposes even when this is skipped.
     scaled = stored_by_rows(finite_or_zero(roots.root / size[None, :]))
-    free = jnp.eye(d, dtype=size.dtype)
     if allowed is not None:
-        # The free columns come first, so the leading columns of Q span them in the new scale.
-        in_play = jnp.any(allowed != 0, axis=0)[None, :]
-        free = jnp.where(in_play, lapack.orthonormal_columns(size[:, None] * allowed), 0)
+        in_play = jnp.any(allowed != 0, axis=1)[None, :]
+        free = jnp.where(in_play, lapack.orthonormal_columns(size[:, None] * allowed.T), 0)
         scaled = dot(scaled, free)
-    _, values, directions = lapack.svd(scaled)
-    directions = directions.T if allowed is None else dot(free, directions.T)
-    relative = values / jnp.maximum(values[0], 1)
-    kept = relative > _RESOLVED_ABOVE * u
-    nullity = jnp.rint(jnp.sum(jnp.square(jnp.where(kept[None, :], 0, directions))))
-    weakest = jnp.min(jnp.where(kept, relative, 1))
+    _, sizes, directions = lapack.svd(scaled)
+    if allowed is not None:
+        directions, scaled = dot(directions, free.T), dot(scaled, free.T)
+    # A TPU's SVD may overstate a size by hundreds of roundoffs, but the whitener cannot.
+    stretches = dot(directions * (2 * u * size)[None, :], roots.whitener.T)
+    overlaps = dot(stretches, stretches.T)  # 4u² / (size² + 4u²), in the SVD's basis
+    kept = (sizes > _RIDGE_MARGIN * _RESOLVED_ABOVE * u) & (
+        diagonal_of(overlaps) < (2 / _NULL_BELOW) ** 2
+    )
+    null = jnp.where(kept[:, None], 0, directions)
+    projector = dot(null.T, null)
+    nullity, per_weakest = reduced(diagonal_of(projector), Peak(jnp.where(kept, 1 / sizes, 1)))
+    nullity, projector = jnp.rint(nullity), _without_leaks(projector, scaled, 8 * u * per_weakest)
+    column_scale = solver.design.column_scale
+    null_part = _least_norm_projection(projector / size[:, None], column_scale, nullity)
 
-    null = jnp.where(kept[None, :], 0, directions)
-    projector = _without_leaks(dot(null, null.T), scaled, weakest) / size[:, None]
-    null_part = _least_norm_projection(projector, solver.design.column_scale, nullity)
-
-    inverse_root = directions * jnp.where(kept, 1 / values, 0)[None, :] / size[:, None]
+    whitener = jnp.where(kept, 1 / sizes, 0)[:, None] * directions / size[None, :]
     # Taking out a null part that is not quite null changes the images of the weak directions.
-    spill = jnp.linalg.norm(dot(roots.root, dot(null_part, inverse_root)))
-    separable = spill < _MOST_SPILL
-    null_part = jnp.where(separable, null_part, 0)
-    whitener = (inverse_root - dot(null_part, inverse_root)).T
-    condition = inner(roots.diagonal, jnp.sum(jnp.square(inverse_root), axis=1))
-    # Taking out the null part can lengthen the whitener, and its error with it.
-    inverse_diagonal = jnp.sum(jnp.square(whitener), axis=0)
-    error = 8 * u * jnp.sqrt(jnp.maximum(condition, inner(roots.diagonal, inverse_diagonal)))
-    error += jnp.where(separable, spill * (2 + spill), 0)
-    if solver.penalty_root is not None:
-        error += 4 * u * inner(jnp.sum(jnp.square(solver.penalty_root), axis=0), inverse_diagonal)
-    restricted = Roots(
-        stored_by_rows(jnp.where(kept, values, 0)[:, None] * directions.T * size[None, :]),
-        stored_by_rows(whitener),
-        roots.diagonal,
-        inverse_diagonal,
-        roots.unresolved + error,
-        roots.unresolved,
-        flag(True),
+    taken = dot(whitener, null_part.T)
+    of_taken, of_kept, inverse_diagonal = reduced(
+        *map(jnp.square, (taken, whitener, whitener - taken))
     )
-    factor = factor._replace(
-        condition=condition, accuracy=jnp.minimum(4 * restricted.error, 0.25), state=restricted
+    spill, condition, stretched = reduced(
+        *(roots.diagonal * squares for squares in (of_taken, of_kept, inverse_diagonal))
     )
+    separable = 4 * u**2 * spill < _MOST_SPILL**2
+    error = factor.state.unresolved + 8 * u * jnp.sqrt(jnp.where(separable, stretched, condition))
+    roots = roots._replace(
+        whitener=stored_by_rows(jnp.where(separable, whitener - taken, whitener)),
+        root=stored_by_rows(jnp.where(kept, sizes, 0)[:, None] * directions * size[None, :]),
+        inverse_diagonal=jnp.where(separable, inverse_diagonal, of_kept),
+        error=error,
+        is_basis=flag(True),
+    )
+    factor = factor._replace(condition=condition, state=roots)
 
-    witness = dot(projector, probe(d, size.dtype))
-    misfit, in_every_row = _test_null_vector(solver, factor, witness)
-    is_null = _is_dependence(misfit, relative, kept, weakest) & in_every_row & separable
-    resolved = (nullity == 0) | (is_null & _is_flat(solver, witness))
-    return Subspace(factor, null_part, count(d - nullity), resolved)
+    # An even mix of the null vectors would dilute one that is not null, so another favours those.
+    favour = jnp.where(kept[:, None] | kept[None, :], 0, identity(d, size.dtype) - overlaps)
+    for _ in range(_SQUARINGS):
+        favour = dot(favour, favour)
+    mix = probe(d, size.dtype)
+    mixes = jnp.stack([mix, dot(favour, mix) + u * mix])  # the last term prevents underflow
+    witnesses = dot(dot(mixes, null), projector) / size[None, :]
+    misfits = jax.vmap(functools.partial(_misfit, solver, factor))(witnesses)
+    resolved = _is_dependence(jnp.maximum(*misfits), sizes, kept, 1 / per_weakest) & separable
+    resolved = ~factor.is_rough & ((nullity == 0) | (resolved & _is_flat(solver, witnesses[0])))
+    return Subspace(factor, jnp.where(separable, null_part, 0), count(d - nullity), resolved)
 
 
-def _without_leaks(projector: Array, root: Array, weakest: Array) -> Array:
+def _without_leaks(projector: Array, root: Array, most_leak: Array) -> Array:
     """Rounding leaks into entries that should be 0, and columns in unlike units would magnify them.
 
     The weaker the last direction, the more may leak. Clear as much as keeps the projector null.
     """
-    u = roundoff(root.dtype)
-    allowed = jnp.linalg.norm(dot(root, projector)) + 64 * u * jnp.linalg.norm(root)
-    best = projector
-    for leak in (jnp.minimum(8 * u / weakest, u**0.5), 8 * u / weakest):
-        cleared = jnp.where(jnp.abs(projector) > leak, projector, 0)
-        best = jnp.where(jnp.linalg.norm(dot(root, cleared)) <= allowed, cleared, best)
-    return best
+    u, d = roundoff(root.dtype), len(root)
+    leaks = jnp.minimum(most_leak, jnp.array([0, u**0.5, 1], root.dtype))
+    cleared = jnp.where(jnp.abs(projector)[None] > leaks[:, None, None], projector[None], 0)
+    images = jnp.sum(jnp.square(dot(cleared, root.T)), axis=(1, 2))
+    leak = jnp.max(jnp.where(images <= 2 * images[0] + (64 * u) ** 2 * d, leaks, 0))
+    return jnp.where(jnp.abs(projector) > leak, projector, 0)
 
 
-def _is_dependence(misfit: Array, relative: Array, kept: Array, weakest: Array) -> Array:
-    """Whether a null vector with this misfit counts, given the singular values over the largest.
+def _is_dependence(misfit: Array, sizes: Array, kept: Array, weakest: Array) -> Array:
+    """Whether a null vector with this misfit counts, given the sizes of all directions.
 
     A basis such as powers of calendar years fades by a steady ratio, and its last direction is
     below rounding level yet not null. Where such a ladder would explain the missing direction,
     only an exact dependence counts. One drop alone is also what a nearly derived column gives,
     so it counts as a ladder only if its square accounts for a misfit above the entries' rounding.
     """
-    u = roundoff(relative.dtype)
-    rung = kept & (relative <= 4 * jnp.sqrt(weakest)) & (weakest * weakest <= 32 * u * relative)
-    squared = (weakest * weakest <= _RESOLVED_ABOVE * u) & (u / 2 < misfit)
+    u = roundoff(sizes.dtype)
+    rung = kept & (sizes * sizes <= 16 * weakest) & (weakest * weakest <= 64 * u * sizes)
+    squared = (weakest * weakest <= 2 * _RESOLVED_ABOVE * u) & (u / 2 < misfit)
     squared &= misfit <= 16 * weakest * weakest
-    fades = jnp.any(rung) | squared | jnp.any(~kept & (relative > _NULL_BELOW * u))
-    return ~fades | (misfit <= u / 64)
+    fades = squared | (total(rung.astype(sizes.dtype)) > 0)
+    return misfit <= u * jnp.where(
+        fades, _EXACT_MISFIT, _ROUNDED_MISFIT[sizes.dtype.itemsize]
+    ).astype(misfit.dtype)
 
 
 def _least_norm_projection(null: Array, column_scale: Array, nullity: Array) -> Array:
     """The projection on the span of `null` that is orthogonal in the caller's units."""
-    units = (column_scale / jnp.max(column_scale))[:, None]
+    units = (column_scale / largest(column_scale))[:, None]
     null = null / positive_or_one(jnp.max(jnp.abs(units * null), axis=0))[None, :]
     left, values, right = lapack.svd(finite_or_zero(units * null))
     order = jnp.arange(len(values), dtype=values.dtype)
@@ -160,21 +168,29 @@ def _least_norm_projection(null: Array, column_scale: Array, nullity: Array) -> 
     return dot(null, inverse) * units.T
 
 
-def _test_null_vector(solver: CholeskyQR, factor: Factor, witness: Array) -> tuple[Array, Array]:
-    """The misfit of the best null vector beside it, and whether each row alone finds it null.
+def _misfit(solver: DenseSolver, factor: Factor, witness: Array) -> Array:
+    """Of the best null vector beside it; or ∞, unless each row alone finds it null.
 
     One huge row makes the others look like rounding error, which only the second test sees.
     """
     design, u = solver.design, roundoff(witness.dtype)
     product = design.matrix.exact_times(design.column_scale * witness, jnp.zeros((), witness.dtype))
     image, magnitude = design.scale_rows(product.value), design.scale_rows(product.magnitude)
-    fit = solver.precondition(factor, design.pull_back(factor.weights * image))[0]
-    misfit = ratio(length(image - design.times(fit)), length(magnitude))
-    row_size = jnp.maximum(magnitude, jnp.sqrt(design.row_squares) * length(witness))
-    return misfit, jnp.all(jnp.abs(image) <= 8 * u**0.5 * row_size)
+
+    def fit(_: Array, left: Array) -> Array:
+        return left - design.times(solver.precondition(factor, design.pull_back(left))[0])
+
+    own = design.shrink(witness)
+    row_size = jnp.maximum(magnitude, jnp.sqrt(design.row_squares * inner(own, own)))
+    left, size, excess = reduced(
+        jnp.square(repeat(_FITS, fit, image)),
+        jnp.square(magnitude),
+        Peak(jnp.abs(image) - 8 * u**0.5 * row_size),
+    )
+    return jnp.where(excess == 0, jnp.sqrt(ratio(left, size)), jnp.inf)
 
 
-def _is_flat(solver: CholeskyQR, witness: Array) -> Array:
+def _is_flat(solver: DenseSolver, witness: Array) -> Array:
     """Whether Q, however small beside A'A, has no say along the null space.
 
     An even ridge has none either: it prefers the point of least norm, which is the one chosen.
@@ -182,7 +198,8 @@ def _is_flat(solver: CholeskyQR, witness: Array) -> Array:
     penalty, u = solver.penalty, roundoff(witness.dtype)
     unscale = reciprocal(power_of_two(penalty.scale))
     ridge = penalty.ridge * unscale * unscale
-    flat = jnp.all((ridge == jnp.max(jnp.where(witness == 0, 0, ridge))) | (witness == 0))
+    most, least = reduced(*(Peak(jnp.where(witness == 0, 0, k)) for k in (ridge, 1 / ridge)))
+    flat = (most == 0) | (1 / most == least)
     if solver.penalty_root is None:
         return flat
     root = solver.penalty_root

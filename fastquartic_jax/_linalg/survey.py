@@ -1,19 +1,31 @@
 """Pick the solver for a kind of A, and factor `A'A + Q` with it."""
 
+import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import count, flag
-from .cholesky_qr import CholeskyQR, Roots
-from .dense import Cholesky
+from .._backend.control import count, flag, select, when
+from .._numerics import dot, finite_or_zero, positive_or_one, roundoff
+from .._reductions import largest, total
+from . import lapack
+from .cholesky import cholesky_and_inverse
+from .constraints import Freedom
+from .dense import DenseSolver, Roots
 from .dense_matrix import DenseMatrix
 from .matrix import Design
-from .normal import CarefulSolver, Factor, NormalSolver, Penalty
+from .normal import Factor, NormalSolver, Penalty
 from .sparse import SparseSolver, curves_down_anywhere
-from .subspace import find_subspace, matrix_root
+from .subspace import find_subspace, is_doubtful
+from .wide import RowSpace, WideSolver, find_row_space, transposed
+
+# Whether a factor is always careful, is so once a quick one has failed, or never is.
+Care = Literal["always", "if needed", "never"]
+
+_COMPACT_ENTRIES = 2**12  # so small an A gains nothing from a Gram matrix with no change of basis
+_TPU_MARGIN = 16  # a TPU's eigenvalues may be off by 17√d roundoffs of the largest
 
 
 class Space(NamedTuple):
@@ -21,7 +33,8 @@ class Space(NamedTuple):
 
     basis: Array
     restricted: Array  # if not, the basis spans everything and may be ignored
-    null_part: Array
+    null_part: Array | None
+    row_space: RowSpace | None = None
 
 
 class Survey(NamedTuple):
@@ -31,55 +44,137 @@ class Survey(NamedTuple):
     rank: Array
     resolved: Array  # every direction is clearly null or clearly not
     not_convex: Array  # G has negative curvature
+    is_hard: Array  # only careful factors will do
 
 
-def quick_survey(
-    design: Design, penalty: Penalty, allowed: Array | None, linear_solver: str, may_sample: bool
+def survey(
+    design: Design,
+    penalty: Penalty,
+    freedom: Freedom | None,
+    linear_solver: str,
+    care: Care,
+    may_sample: bool,
+    is_compact: bool = False,
 ) -> Survey:
-    """A dense factor fails unless the problem is well conditioned and G is clearly convex."""
-    if not isinstance(design.matrix, DenseMatrix):
-        return careful_survey(design, penalty, allowed, linear_solver)
-    solver = Cholesky(design, penalty, allowed, may_sample)
-    factor = _first_factor(solver, None)
-    if penalty.matrix is not None:
-        factor = factor._replace(failed=factor.failed | solver.may_curve_down())
-    basis = factor.state.whitener
-    space = Space(basis, flag(allowed is not None), jnp.zeros_like(basis))
-    return Survey(solver, factor, space, count(len(basis)), flag(True), flag(False))
+    weights, one, no = design.even_weights(), jnp.ones((), penalty.ridge.dtype), flag(False)
+    is_dense = isinstance(design.matrix, DenseMatrix)
+    if not is_dense and linear_solver != "auto":
+        sparse = SparseSolver(design, penalty, linear_solver == "direct")
+        not_convex = no if penalty.matrix is None else curves_down_anywhere(penalty)
+        factor = sparse.factorise(weights, one, None)
+        return Survey(sparse, factor, None, count(-1), flag(True), not_convex, no)
+
+    may_be_careful, is_restricted = care != "never", freedom is not None
+    root, not_convex = root_of_g(penalty) if may_be_careful or is_restricted else (None, no)
+    may_sample &= is_dense and care != "always"
+    solver = DenseSolver(design, penalty, root, None, is_restricted, may_be_careful, may_sample)
+    if is_compact and may_be_careful and math.prod(design.matrix.shape) <= _COMPACT_ENTRIES:
+        solver = replace(solver, is_compact=True)
+    factor, passes = _first_factor(solver, freedom, care)
+    doubtful, rank, resolved = is_doubtful(factor.condition), count(len(penalty.ridge)), flag(True)
+    if may_be_careful:
+        factor, null_part, rank, resolved = find_subspace(solver, factor, freedom and freedom.basis)
+        solver = replace(solver, null_part=null_part)
+        is_hard = doubtful | (passes > 2)  # the second pass only adds rows and a shift
+    else:
+        is_hard = doubtful | factor.failed
+        if penalty.matrix is not None and root is None:
+            is_hard |= _may_curve_down(penalty)
+    null_part = (
+        jnp.zeros_like(factor.state.whitener) if solver.null_part is None else solver.null_part
+    )
+    space = Space(factor.state.whitener, factor.state.is_basis, null_part)
+    return Survey(solver, factor, space, rank, resolved, not_convex, is_hard)
 
 
-def careful_survey(
-    design: Design, penalty: Penalty, allowed: Array | None, linear_solver: str
-) -> Survey:
-    if not isinstance(design.matrix, DenseMatrix):
-        sparse, _ = careful_solver(design, penalty, None, linear_solver)
-        not_convex = flag(False) if penalty.matrix is None else curves_down_anywhere(penalty)
-        return Survey(sparse, _first_factor(sparse, None), None, count(-1), flag(True), not_convex)
-    zeros = jnp.zeros((len(penalty.ridge),) * 2, penalty.ridge.dtype)
-    root, not_convex = root_of_g(penalty)
-    solver = CholeskyQR(design, penalty, root, zeros)
-    first = _first_factor(solver, Roots.in_basis(zeros, flag(False)))
-    factor, null_part, rank, resolved = find_subspace(solver, first, allowed)
-    space = Space(factor.state.whitener, factor.state.hard, null_part)
-    return Survey(replace(solver, null_part=null_part), factor, space, rank, resolved, not_convex)
+def survey_wide(design: Design, penalty: Penalty, care: Care) -> Survey:
+    """The rank is that of A's rows, and comes from a survey of the transpose."""
+    is_quick = care == "never"
+    flipped = transposed(design, hold_empty=is_quick)
+    of_rows = survey(*flipped, None, "auto", "never" if is_quick else "if needed", False)
+    rows = flipped[0].matrix
+    assert isinstance(rows, DenseMatrix)
+    has_ridge = ~is_doubtful(total(design.gram_diagonal(design.even_weights()) / penalty.ridge))
+    combinations = jnp.where(
+        has_ridge, jnp.eye(rows.shape[1], dtype=rows.dtype), of_rows.factor.state.whitener
+    )
+    space = RowSpace(find_row_space(design, dot(combinations, rows.entries.T)), has_ridge)
+
+    solver = WideSolver(design, penalty, None, None, True, not is_quick, row_space=space)
+    factor, passes = _first_factor(solver, space.freedom, care)
+    doubtful = is_doubtful(factor.condition) | factor.is_rough | factor.failed
+    resolved = (has_ridge | of_rows.resolved) & ~doubtful
+    is_hard = doubtful | (passes > 2) | (of_rows.is_hard & ~has_ridge & is_quick)
+    spanned = jnp.sum(jnp.any(space.freedom.basis != 0, axis=1), dtype=jnp.int32)
+    rank = jnp.where(has_ridge, len(penalty.ridge), spanned)
+    found = Space(factor.state.whitener, flag(True), None, space)
+    return Survey(solver, factor, found, rank, resolved, flag(False), is_hard)
+
+
+def _first_factor(solver: DenseSolver, freedom: Freedom | None, care: Care) -> tuple[Factor, Array]:
+    """And the passes that it took."""
+    weights, ridge = solver.design.even_weights(), solver.penalty.ridge
+    basis, dual = freedom or (jnp.zeros((len(ridge),) * 2, ridge.dtype),) * 2
+    first = Roots.in_basis(basis, None if care == "never" else dual, flag(solver.is_restricted))
+
+    def one_pass(last: Roots, passes: Array) -> Factor:
+        careful = (passes > 0) | (care == "always")
+        like = select(passes > 1, last, first) if freedom and care != "always" else last
+        factor = solver.one_pass(weights, jnp.ones((), ridge.dtype), like, careful, even=True)
+        return factor._replace(is_rough=factor.is_rough | (factor.failed & ~careful))
+
+    if care == "never" and solver.held_rows == len(weights):
+        return one_pass(first, count()), count(1)
+    return solver.in_passes(one_pass, first)
 
 
 def careful_solver(
     design: Design, penalty: Penalty, space: Space | None, linear_solver: str
-) -> tuple[CarefulSolver, Any]:
-    """For the space that either survey found, with something for a factor to be `like`."""
+) -> tuple[NormalSolver, Any]:
+    """For the space that a survey found, with something for a factor to be `like`."""
     if space is None:
         return SparseSolver(design, penalty, linear_solver == "direct"), None
-    solver = CholeskyQR(design, penalty, root_of_g(penalty)[0], space.null_part)
-    return solver, Roots.in_basis(space.basis, space.restricted)
-
-
-def _first_factor(solver: NormalSolver, like: Any) -> Factor:
-    weights = solver.design.even_weights()
-    return solver.factorise(weights, jnp.ones((), weights.dtype), like)
+    solver = DenseSolver(design, penalty, root_of_g(penalty)[0], space.null_part)
+    if space.row_space is not None:
+        solver = WideSolver(design, penalty, is_restricted=True, row_space=space.row_space)
+    return solver, Roots.in_basis(space.basis, None, space.restricted)
 
 
 def root_of_g(penalty: Penalty) -> tuple[Array | None, Array]:
+    """R with `R'R = G`'s part of Q up to rounding, and whether that is clearly indefinite."""
     if penalty.matrix is None:
         return None, flag(False)
-    return matrix_root(penalty._replace(ridge=jnp.zeros_like(penalty.ridge)).dense())
+    matrix, size, is_lone = _equilibrated_g(penalty)
+    u, d = roundoff(size.dtype), len(size)
+
+    def by_eigenvalues(_: object) -> tuple[Array, Array]:
+        values, vectors = lapack.eigh(finite_or_zero(matrix), symmetrize_input=False)
+        noise = 8 * u * (d**0.5 + largest(values))
+        root = jnp.sqrt(jnp.where(values > noise, values, 0))[:, None] * vectors.T
+        return root, values[0] < -_TPU_MARGIN * noise
+
+    upper, inverse = cholesky_and_inverse(matrix, _curvature_noise(size))
+    is_definite = _curvature_noise(size) * jnp.sum(jnp.square(inverse)) < 1
+    root, indefinite = when(~is_definite, by_eigenvalues, (upper, flag(False)))
+    return root * size[None, :], indefinite | is_lone
+
+
+def _may_curve_down(penalty: Penalty) -> Array:
+    """Whether G fails a Cholesky factorisation, with a shift at rounding level."""
+    matrix, size, is_lone = _equilibrated_g(penalty)
+    shift = _curvature_noise(size)
+    upper = cholesky_and_inverse(matrix + shift * jnp.eye(len(size), dtype=size.dtype), shift)[0]
+    return is_lone | ~jnp.all(jnp.isfinite(upper))
+
+
+def _curvature_noise(size: Array) -> float:
+    return float(64 * roundoff(size.dtype) * len(size) ** 0.5)
+
+
+def _equilibrated_g(penalty: Penalty) -> tuple[Array, Array, Array]:
+    """With a unit diagonal; the root of its own; and whether an entry lies beside a zero there."""
+    matrix = penalty._replace(ridge=jnp.zeros_like(penalty.ridge)).dense()
+    diagonal = jnp.abs(jnp.diagonal(matrix))
+    size = jnp.sqrt(positive_or_one(diagonal))
+    is_lone = jnp.any((diagonal == 0)[None, :] & (matrix != 0))
+    return matrix / size[:, None] / size[None, :], jnp.where(diagonal == 0, 0, size), is_lone

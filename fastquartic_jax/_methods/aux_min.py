@@ -11,10 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, while_loop
+from .._backend.kernels import together
 from .._linalg.normal import Pencil
 from .._model.loss import Line
 from .._model.objective import Direction, Objective, Point
-from .._numerics import inner, largest, positive_or_one, ratio, tiny
+from .._numerics import power_of_two, ratio, reciprocal, tiny
+from .._reductions import inner, largest, reduced
 
 MAX_ITERATIONS = 100
 _SMOOTHNESS_IN_KERNEL = 1 + 0.5**0.5
@@ -81,8 +83,8 @@ def bregman_step(model: Model, trial: Trial) -> Trial:
     objective, pencil, smoothness, *_ = model
     move, solves = _solve_kernel(model, trial)
     vector = pencil.vector(move)
-    size = positive_or_one(largest(vector))
-    move, direction = move / size, objective.direction(vector / size)
+    shrink = reciprocal(power_of_two(largest(vector)))
+    move, direction = move * shrink, objective.direction(vector * shrink)
     length = _model_line(model, trial, move, direction).minimiser()
 
     point = objective.advance(trial.point, direction.scaled(length))
@@ -93,15 +95,17 @@ def bregman_step(model: Model, trial: Trial) -> Trial:
     quartic_slope = pencil.covector(objective.design.pull_back(objective.loss.slope(image)))
     model_gradient = gradient - quartic_slope + smoothness * radius_squared * pulled
     slope_per_length = ratio(quartic_slope, jnp.sqrt(radius_squared))
+    covectors = gradient, model_gradient, slope_per_length
+    of_f, of_model, of_slope = reduced(*(one * pencil.metric_solve(one) for one in covectors))
     return Trial(
         point,
         step,
         image,
         radius_squared,
-        pencil.dual_norm_squared(gradient),
+        of_f,
         model_gradient,
-        pencil.dual_norm_squared(model_gradient),
-        ratio(6 * jnp.sqrt(pencil.dual_norm_squared(slope_per_length)), radius_squared),
+        of_model,
+        ratio(6 * jnp.sqrt(of_slope), radius_squared),
         trial.iterations + 1,
         trial.linear_solves + solves + 3,
     )
@@ -126,8 +130,8 @@ def _solve_kernel(model: Model, trial: Trial) -> tuple[Array, Array]:
 
     def attempt(last: Search) -> Search:
         log_shift = last.log_shift + last.misfit / last.slope
-        shift = jnp.exp(log_shift)
-        move = -pencil.solve(smoothness * shift, push + smoothness * (shift - before) * pulled)
+        log_shift, shift = together((log_shift, jnp.exp(log_shift)))
+        move = pencil.solve(smoothness * shift, smoothness * (before - shift) * pulled - push)
         step = trial.step + move
         length = jnp.maximum(inner(step, pencil.metric_times(step)), tiny(step.dtype))
         misfit = jnp.log(length) - log_shift
@@ -154,13 +158,14 @@ def _model_line(model: Model, trial: Trial, move: Array, direction: Direction) -
     line = model.objective.line(trial.point, direction)
     assert isinstance(line, Line)
     pulled = model.pencil.metric_times(move)
-    across, length = inner(trial.step, pulled), inner(move, pulled)
+    across, length, slope = reduced(trial.step * pulled, move * pulled, trial.model_gradient * move)
     mixed, smoothness = trial.image * direction.image, model.smoothness
+    second, third = reduced(mixed * mixed, mixed * jnp.square(direction.image))
     return Line(
-        inner(trial.model_gradient, move),
+        slope,
         line.quadratic
-        - 6 * inner(mixed, mixed)
+        - 6 * second
         + smoothness * (trial.radius_squared * length / 2 + across * across),
-        line.cubic - 4 * inner(mixed, jnp.square(direction.image)) + smoothness * across * length,
+        line.cubic - 4 * third + smoothness * across * length,
         smoothness * length * length / 4,
     )

@@ -1,26 +1,28 @@
-"""Stage two: FastQuartic (Algorithm 3), with restarts and a local L.
+"""The careful move for a quartic: FastQuartic (Algorithm 3), with restarts and a local L.
 
 The estimate function ψ is ‖· − v‖² / 2 plus a constant, so its minimiser v stands for it.
 """
 
-from typing import ClassVar, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, flag, select, when
+from .._backend.kernels import together
 from .._certify.bound import hessian_weights
 from .._certify.verdict import Verdict
-from .._linalg.normal import CarefulSolver, Factor
+from .._linalg.normal import Factor, NormalSolver
 from .._model.objective import Direction, Objective, Point
-from .._numerics import finite_or_zero, inner, roundoff, tiny
+from .._numerics import finite_or_zero, roundoff, tiny
 from .._status import Status, first_that_holds
 from .aux_min import Model
 from .method import Iterate, Method
-from .metric import Metric, lewis_metric, metric_of
+from .metric import Metric, lewis_metric, metric_of, sampled_metric
 from .rho_search import SMOOTHNESS_ROOM, Search, rho_search
 
-_TYPICAL_SMOOTHNESS = 72  # over n: along a step whose image is Gaussian
+_TYPICAL_SMOOTHNESS = 54  # times μ₄, which makes 72/n: along a step whose image is Gaussian
 # An accelerated step need not lower f, so a stall is several in a row that gain nothing.
 _PATIENCE = {"local": 6, "fixed": 32}
 
@@ -50,13 +52,13 @@ def restart(x: Array) -> Sequence:
 
 def has_halved(sequence: Sequence, metric: Metric, gap: Array) -> Array:
     """Whether the gap is known to have halved since the last restart."""
-    by_rate = (32768 / 3) ** 0.2 * metric.smoothness**0.2 / metric.convexity**0.2
+    by_rate = (32768 / 3 * metric.smoothness / metric.convexity) ** 0.2
     return (gap <= sequence.decrease) | ((sequence.steps + 1).astype(gap.dtype) >= by_rate)
 
 
 def tensor_step(
     objective: Objective,
-    solver: CarefulSolver,
+    solver: NormalSolver,
     metric: Metric,
     hessian: Factor,
     point: Point,
@@ -72,12 +74,15 @@ def tensor_step(
     sequence = select(sequence.total_weight == 0, restart(point.x), sequence)
     pencil = solver.pencil(hessian, metric.factor, objective.curvature(point.x))
     noise = (16 * roundoff(gap.dtype)) ** 2 * metric.factor.condition
-    model = Model(objective, pencil, smoothness, metric.smoothness, noise)
 
     # A step shorter than this ends within the target; uniform convexity bounds ‖x₀ − x*‖².
     distance_squared = 2 * jnp.sqrt(gap + sequence.decrease) / jnp.sqrt(metric.convexity)
     least_rho = finite_or_zero(target / (2 * metric.smoothness * distance_squared))
     least_rho = jnp.maximum(least_rho, tiny(gap.dtype) ** 0.5)
+    *constants, sequence, least_rho = together(
+        (smoothness, metric.smoothness, noise, sequence, least_rho)
+    )
+    model = Model(objective, pencil, *constants)
     lead = objective.direction(sequence.minimiser - point.x)
     search = rho_search(model, point, lead, sequence.total_weight, sequence.rho, least_rho, needed)
 
@@ -110,10 +115,9 @@ def tensor_step(
 
 
 class State(NamedTuple):
-    metric: Metric
+    lewis: Metric | None  # found at the first step
     sequence: Sequence
-    smoothness: Array  # L
-    judged: Array  # the start has had its certificate
+    smoothness: Array  # L, or 0 before the first step
     not_convex: Array
     idle_steps: Array
     best_value: Array  # at the last step that was not idle
@@ -123,92 +127,76 @@ class State(NamedTuple):
 class TensorMethod(Method):
     """Each point gets one Hessian, which serves its certificate and then its tensor step."""
 
-    solver: CarefulSolver
     gram: Factor  # of A'A + Q
 
-    is_last_resort: ClassVar[bool] = True
-
-    @property
-    def _is_local(self) -> bool:
-        return self.settings.solver.smoothness == "local"
-
     def init(self, iterate: Iterate, verdict: Verdict) -> State:
-        lewis = self.settings.solver.metric == "lewis"
-        metric = lewis_metric(self.solver, self.gram) if lewis else metric_of(self.gram)
-        typical = _TYPICAL_SMOOTHNESS / inner(metric.factor.weights, metric.factor.weights)
-        sequence, unknown = restart(iterate.candidate.point.x), jnp.full_like(typical, jnp.inf)
-        smoothness = self._allowed(metric, typical)
-        return State(
-            metric, sequence, smoothness, flag(False), flag(False), count(), unknown, unknown
+        lewis = metric_of(self.gram) if self.settings.solver.metric == "lewis" else None
+        sequence, unknown = (
+            restart(iterate.candidate.point.x),
+            jnp.full_like(verdict.value, jnp.inf),
         )
+        return State(lewis, sequence, sequence.decrease, flag(False), count(), unknown, unknown)
 
-    def _allowed(self, metric: Metric, smoothness: Array) -> Array:
-        least = roundoff(smoothness.dtype) * metric.smoothness
-        local = jnp.clip(finite_or_zero(smoothness), least, metric.smoothness)
-        return local if self._is_local else metric.smoothness
+    def row_weights(self, state: State, iterate: Iterate, verdict: Verdict) -> tuple[Array, Array]:
+        point, old, *_ = iterate.candidate
+        gap = jnp.minimum(self.solver.precondition(old, point.gradient)[1], verdict.bound)
+        scale = self.objective.measure(point).scale
+        return hessian_weights(self.objective, point, gap, scale, self.condition), gap
 
-    def step(
+    def _metric(self, state: State) -> Metric:
+        if state.lewis is not None:
+            find = functools.partial(lewis_metric, self.solver)
+            return when(state.smoothness == 0, lambda first: find(first.factor), state.lewis)
+        if self.gram.sample is not None:
+            return sampled_metric(self.gram, self.objective.row_norm)
+        return metric_of(self.gram)
+
+    def move(
         self, state: State, iterate: Iterate, verdict: Verdict, active: Array
     ) -> tuple[State, Iterate]:
-        point, old, *_ = iterate.candidate
-        moving = active & state.judged
-
-        def advance(carry: tuple[Point, State, Array]) -> tuple[Point, State, Array]:
-            point, state, _ = carry
-            halved = self.settings.restarts & has_halved(
-                state.sequence, state.metric, verdict.bound
-            )
-            step = tensor_step(
-                self.objective,
-                self.solver,
-                state.metric,
-                old,
-                point,
-                select(halved, restart(point.x), state.sequence),
-                smoothness=state.smoothness,
-                gap=verdict.bound,
-                target=verdict.target,
-                search_line=self._is_local,
-                needed=moving,
-            )
-            called_for = SMOOTHNESS_ROOM * step.search.trial.local_smoothness
-            state = state._replace(
-                sequence=step.sequence,
-                smoothness=self._allowed(state.metric, called_for),
-                not_convex=step.not_convex,
-            )
-            return step.point, state, step.search.linear_solves + 1
-
-        point, state, solves = when(moving, advance, (point, state, count()))
-        iterate = iterate.with_candidate(point=point, at_point=flag(True))
-        iterate = iterate.counting(
-            tensor_steps=moving, hessians=active, linear_solves=solves + 2 * count(active)
+        (point, hessian, *_), metric, options = (
+            iterate.candidate,
+            self._metric(state),
+            self.settings.solver,
         )
-        return state._replace(judged=flag(True)), self._with_hessian(iterate, verdict, active)
-
-    def _with_hessian(self, iterate: Iterate, verdict: Verdict, active: Array) -> Iterate:
-        objective, (point, old, *_) = self.objective, iterate.candidate
-        gradient = jnp.where(active, point.gradient, 0)  # an iteration then ends at once
-        gap_guess = jnp.minimum(self.solver.precondition(old, gradient)[1], verdict.bound)
-        scale = objective.measure(point).scale
-        weights = hessian_weights(objective, point, gap_guess, scale, self.gram.condition)
-        curvature = objective.curvature(point.x)
-        factor = self.solver.factorise(weights, objective.penalty_weight, old.state, curvature)
-        return iterate.with_candidate(factor=factor, expected_gap=gap_guess)
-
-    def terminate(self, state: State, iterate: Iterate, verdict: Verdict) -> tuple[State, Status]:
-        u, objective, failed = (
-            roundoff(verdict.value.dtype),
+        typical = _TYPICAL_SMOOTHNESS * metric.convexity
+        local = jnp.where(state.smoothness > 0, state.smoothness, typical)
+        local = jnp.clip(local, roundoff(local.dtype) * typical, metric.smoothness)
+        halved = options.restarts & has_halved(state.sequence, metric, verdict.bound)
+        step = tensor_step(
             self.objective,
-            iterate.candidate.factor.failed,
+            self.solver,
+            metric,
+            hessian,
+            point,
+            select(halved, restart(point.x), state.sequence),
+            smoothness=local if options.smoothness == "local" else metric.smoothness,
+            gap=verdict.bound,
+            target=verdict.target,
+            search_line=options.smoothness == "local",
+            needed=active,
         )
+        called_for = SMOOTHNESS_ROOM * finite_or_zero(step.search.trial.local_smoothness)
+        state = state._replace(
+            lewis=state.lewis and metric,
+            sequence=step.sequence,
+            smoothness=jnp.maximum(called_for, tiny(called_for.dtype)),
+            not_convex=step.not_convex,
+        )
+        iterate = iterate.with_candidate(point=step.point)._replace(wants_factor=flag(True))
+        solves = step.search.linear_solves + 2
+        return state, iterate.counting(tensor_steps=active, linear_solves=solves)
+
+    def terminate(
+        self, state: State, iterate: Iterate, verdict: Verdict
+    ) -> tuple[State, Iterate, Status]:
+        u, failed = roundoff(verdict.value.dtype), ~iterate.candidate.at_point
         progress = verdict.gap < 0.99 * state.best_gap
         progress |= verdict.value < state.best_value - 64 * u * verdict.scale
         idle_steps = jnp.where(progress, 0, state.idle_steps + 1)
         stalled = idle_steps >= _PATIENCE[self.settings.solver.smoothness]
         # Where A alone is near the dtype's limit, a failed Cholesky says nothing about convexity.
-        trust_signs = self.gram.condition * u**0.5 < 1
-        trust_signs &= objective.cubic is not None or objective.penalty.matrix is not None
+        trust_signs = (self.condition * u**0.5 < 1) & self.objective.may_curve_down
         status = first_that_holds(
             (state.not_convex, Status.NOT_CONVEX),
             (~jnp.isfinite(verdict.value), Status.OUT_OF_RANGE),
@@ -221,4 +209,5 @@ class TensorMethod(Method):
             (iterate.stats.tensor_steps >= self.limits.max_steps, Status.STEP_LIMIT),
         )
         best = select(progress, (verdict.value, verdict.gap), (state.best_value, state.best_gap))
-        return state._replace(idle_steps=idle_steps, best_value=best[0], best_gap=best[1]), status
+        state = state._replace(idle_steps=idle_steps, best_value=best[0], best_gap=best[1])
+        return state, iterate, status

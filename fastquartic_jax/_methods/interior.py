@@ -1,196 +1,393 @@
-"""Mehrotra's predictor-corrector method, for a step h that minimises
+"""The careful move for limits and other norms: a primal-dual interior-point method on f itself.
 
-    rows(A h) + gradient'h + h'Qh / 2,   within walls on K h.
-
-If the rows are walls too, they are lifted together, and the lift is what they cost.
+It starts anywhere, and a limit is one more row of the factor. With no limit and no kink it is
+Newton's method. docs/constraints.md describes it.
 """
 
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import count, flag, select, while_loop
-from .._linalg.normal import Curvature
-from .._linalg.stacked import Stacked, System
-from .._model.region import Region
-from .._numerics import largest, length, positive_or_one, ratio, roundoff
-from .barriers import Aim, Block, Move, Walls, both, net
+from .._backend.control import count, flag, select, when
+from .._certify.bound import hessian_weights
+from .._certify.duality import Duals
+from .._certify.rays import is_ray, proves_empty
+from .._certify.verdict import Candidate, Face, Held, Verdict, is_always_exact
+from .._linalg.dense import Roots
+from .._linalg.normal import Factor, NormalSolver, Stiffness
+from .._model.kinks import Largest, Pinball
+from .._model.objective import Point
+from .._numerics import ratio, roundoff, tiny
+from .._reductions import Peak, largest, reduced, total
+from .._status import Status, first_that_holds
+from .central_path import (
+    Path,
+    Sizes,
+    first_path,
+    held_limits,
+    limit_duals,
+    limit_pairs,
+    measure_sizes,
+    row_duals,
+    row_pairs,
+)
+from .incumbent import Incumbent
+from .mehrotra import Newton, Step
+from .method import Iterate, Method
 
-MAX_ITERATIONS = 200
-# A step leaves a share of the way to the boundary. Of many lifted walls few matter in the end, and
-# a step that comes close to the wrong one is followed by many short ones.
-_LEAST_MARGIN, _MOST_MARGIN, _MOST_LIFTED_MARGIN = 1e-4, 5e-3, 0.2
-
-
-class Subproblem(NamedTuple):
-    stacked: Stacked
-    region: Region
-    gradient: Array
-    penalty_weight: Array
-    least_penalty_weight: Array  # in the factor alone, to steady directions that nothing holds
-    goal: Array  # for the sum of the products
-    max_iterations: Array
-    span: Array  # a likely size of x
-    curvature: Curvature | None = None
-    is_linear: Array | None = None  # then primal and dual steps may differ in length
-    least_lift: Array | None = None  # a lift this far below the first is good enough
-
-
-class Path(NamedTuple):
-    step: Array
-    lift: Array  # beyond the first
-    rows: Block
-    walls: Walls
-    tight: tuple[Array, Array]  # for rows and walls: the pairs whose slack vanishes
-    overshoot: Array  # the share of the walls' first overshoot that is left
-    like: Any
-    iterations: Array
-    running: Array
-
-
-class Direction(NamedTuple):
-    step: Array
-    lift: Array
-    moves: tuple[Move, Move]
+_MAX_TURNS = 300
+_PATIENCE = 12  # finishing turns that lower neither f nor the dual residual
+_VALUE_ROUNDOFFS = 16  # a gap below so many of them, of f's terms, is not worth a turn
+# Of f, by the dtype's bytes. A finish any earlier on the path may not land on the active limits.
+_LOOSEST_GOAL = {4: 4e-6, 8: 5e-13}
+_FINEST_SHARE = 2**-8  # of the goal, to tell which limits and kinks are active; derivatives need it
+# Where the predictor keeps this much of a multiplier, its limit is active. Where it takes as much
+# as the rest from the slack, the limit is at least weakly active: such a pair loses half of each.
+_ACTIVE_KEEPS = 3 / 4
+_COLLAPSED = 2**-10  # an x this small beside the active slacks is what cancellation left of 0
+# Once the weights' spread costs the factor this error, it is cut to the second.
+_SPREAD_ERROR, _SOFTENED_ERROR = 1 / 2, 1 / 8
+_DOUBTFUL_ERROR = 1 / 64
 
 
-def follow_path(problem: Subproblem, rows: Block, walls: Walls, like: Any, needed: Array) -> Path:
-    tight = jnp.zeros_like(rows.slack, bool), jnp.zeros_like(walls.slack, bool)
-    step, lift = jnp.zeros_like(problem.gradient), jnp.zeros_like(problem.goal)
-    running = needed & (problem.max_iterations > 0)
-    start = Path(step, lift, rows, walls, tight, 1 + lift, like, count(), running)
-    first = _products((rows, walls))
-    return while_loop(lambda path: path.running, lambda path: _iterate(problem, path, first), start)
+class State(NamedTuple):
+    path: Path
+    sizes: Sizes
+    goal: Array  # for the gap
+    finest_goal: Array
+    negligible: Array  # a gap that will do where f's terms all vanish
+    expected: Array  # the gap, over f
+    energy: Array  # at the last verdict
+    best: Incumbent
+    is_started: Array
+    is_finishing: Array  # x was put where the predictor ended, on the active limits
+    is_on_face: Array  # and it is feasible, and lies on all of those
+    snaps_weak: Array  # at the next finish, x also goes to the weakly active bounds
+    is_probing: Array  # the certificate is tried with the active limits alone
+    is_stalling: Array  # the last step did little for the dual residual
+    has_ray: Array  # f falls for ever, so all that is left to find is a feasible point
+    turns: Array
+    idle_turns: Array
+    steps: Array
 
 
-def _products(blocks: tuple[Block, Block]) -> Array:
-    return sum((jnp.sum(block.slack * block.dual) for block in blocks), 0 * blocks[0].pairs())
+def _spread_error(factor: Factor) -> Array:
+    """The part of the factor's error that no further pass can cut."""
+    return jnp.minimum(4 * roundoff(factor.condition.dtype) * jnp.sqrt(factor.condition), 4)
 
 
-def _iterate(problem: Subproblem, path: Path, first_total: Array) -> Path:
-    blocks = path.rows, path.walls
-    total, u = _products(blocks), roundoff(path.lift.dtype)
-    mean = total / jnp.maximum(path.rows.pairs() + path.walls.pairs(), 1)
-    # A lone wall would push x out for ever where f is flat, so a tether fades with its barrier.
-    # Its stiffness stops fading halfway: a long step between stiff walls would spoil their forces.
-    span = jnp.maximum(problem.span, largest(path.step) / 16)
-    tether = jnp.where(problem.region.is_limited, mean / span / span, 0)
-    system = problem.stacked.factorise(
-        path.rows.weights(),
-        jnp.maximum(problem.penalty_weight, problem.least_penalty_weight),
-        path.walls.weights() + tether * jnp.maximum(1, u**0.5 * ratio(first_total, total)),
-        path.like,
-        problem.curvature,
-    )
-    newton = _Newton(problem, path, system)
-    # The path ends with one step straight for its end, which gains the most digits.
-    # Where f is flat, rounding errors steer the step once the products fall below their own floor.
-    floor = 16 * jnp.sqrt(newton.noise()) * jnp.sqrt(mean)
-    last = (total <= problem.goal) | ~(4 * floor < mean)
+class InteriorPoint(Method):
+    given_atol: Array  # in the caller's units
+    resolved: Array  # the first factor found the rank
+    null_part: Array | None  # the projection on the directions that it found null
 
-    # Walls with no interior between them, as an equality's, have only their overshoot. Their
-    # duals grow if it falls faster than the products, and rounding would close the gap altogether.
-    least = jnp.maximum(8 * u, jnp.where(last, 0, u**0.2 * ratio(total, first_total)))
-    progress = jnp.maximum(1 - least / path.overshoot, 0)
-    straight = [Aim(-block.slack * block.dual, progress) for block in blocks]
-    predictor = newton.direction(straight, jnp.zeros_like(tether))
-    primal, dual = _longest(problem, blocks, predictor.moves, 1.0)
-    reached: Any = sum(
-        jnp.sum((block.slack + primal * move.slack) * (block.dual + dual * move.dual))
-        for block, move in zip(blocks, predictor.moves, strict=True)
-    )
-    centring = jnp.where(last, 0, jnp.clip(ratio(reached, total) ** 3, ratio(floor, mean), 1))
-    # The second-order term is far too large for a step that will be short.
-    trust = jnp.where(last, 0, jnp.minimum(10 * jnp.minimum(primal, dual), 1))
-    progress = jnp.minimum(progress, 1 - centring)
-    aims = [
-        Aim(aim.products + centring * mean - trust * move.slack * move.dual, progress)
-        for aim, move in zip(straight, predictor.moves, strict=True)
-    ]
-    corrector = newton.direction(aims, centring * tether * problem.region.times(path.step))
-    most = _MOST_LIFTED_MARGIN if isinstance(path.rows, Walls) else _MOST_MARGIN
-    margin = jnp.where(last, 0, jnp.clip(ratio(reached, total), _LEAST_MARGIN, most))
-    primal, dual = _longest(problem, blocks, corrector.moves, 1 - margin)
+    linearises: ClassVar[bool] = True
 
-    step, lift = path.step + primal * corrector.step, path.lift + primal * corrector.lift
-    broken = ~jnp.isfinite(largest(step) + lift + dual)
-    primal, dual = jnp.where(broken, 0, primal), jnp.where(broken, 0, dual)
-    rows, walls = (
-        select(broken, block, block.after(move, aim, primal, dual))
-        for block, move, aim in zip(blocks, corrector.moves, aims, strict=True)
-    )
-    assert isinstance(walls, Walls)
-    # Tapia's indicator: of a slack and its dual, the one that falls faster will vanish.
-    of_rows, of_walls = (
-        jnp.where(broken, old, move.slack * block.dual < move.dual * block.slack)
-        for block, move, old in zip(blocks, predictor.moves, path.tight, strict=True)
-    )
-    running = ~(last | broken) & (path.iterations + 1 < problem.max_iterations)
-    if problem.least_lift is not None:
-        running &= lift > problem.least_lift
-    step, lift = select(broken, (path.step, path.lift), (step, lift))
-    overshoot, like = path.overshoot * (1 - primal * progress), system.factor.state
-    return Path(
-        step, lift, rows, walls, (of_rows, of_walls), overshoot, like, path.iterations + 1, running
-    )
+    def init(self, iterate: Iterate, verdict: Verdict) -> State:
+        """Only shapes matter here, as the path starts where the quick method has left x."""
+        candidate = iterate.candidate
+        zero, no = jnp.zeros_like(verdict.value), flag(False)
+        shapes = jax.eval_shape(first_path, self.objective, candidate.point, zero)
+        path = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+        none, best = zero + jnp.inf, Incumbent.none(candidate)
+        sizes, flags = Sizes(zero, zero, zero, zero), (no, no, no, ~no, no, no, no)
+        return State(path, sizes, zero, zero, zero, zero + 1, none, best, *flags, *[count()] * 3)
 
+    def solver_for(self, candidate: Candidate) -> NormalSolver:
+        if candidate.duals is None or candidate.duals.limits is None:
+            return self.solver
+        region, (*_, weights, null_weights) = self.objective.region, candidate.duals.limits
+        parts = [(region.rows, weights[: len(region.rows)])]
+        parts += [] if self.null_part is None else [(self.null_part, null_weights)]
+        rows, of_rows = map(jnp.concatenate, zip(*parts, strict=True))
+        return self.solver.holding(Stiffness(rows, of_rows, region.of_bounds(weights)))
 
-class _Newton:
-    """Newton's equations at one point of the path, for any aim."""
+    @property
+    def _has_pairs(self) -> bool:
+        return self.objective.loss.degree < 2 or len(self.objective.region.lower) > 0
 
-    def __init__(self, problem: Subproblem, path: Path, system: System) -> None:
-        self.problem, self.path, self.system = problem, path, system
-        base, curvature = problem.stacked.base, problem.curvature
-        self.design = base.design
-        self.slope = problem.gradient + problem.penalty_weight * base.penalty.times(path.step)
-        if curvature is not None:
-            self.slope += jax.jvp(jax.grad(curvature.function), (curvature.point,), (path.step,))[1]
-        self.border = None
-        if isinstance(path.rows, Walls):
-            pair = path.rows.stiffness()
-            weights = positive_or_one(both(pair))
-            corner = 4 * jnp.sum(pair[0] / weights * pair[1])
-            self.border = system.bordered(net(pair) / weights, corner)
-
-    def noise(self) -> Array:
-        """The energy of the step that rounding errors in the gradient would cause."""
-        problem, path = self.problem, self.path
-        sizes = jnp.abs(problem.gradient) + jnp.abs(self.slope)
-        sizes += problem.region.magnitudes().pull_back(jnp.abs(path.walls.force))
-        if path.rows.slack.size:
-            sizes += length(path.rows.force)
-        errors = roundoff(sizes.dtype) * sizes
-        return self.system.solver.noise_energy(self.system.factor, errors)
-
-    def direction(self, aims: list[Aim], pull: Array) -> Direction:
-        rows, walls, region = self.path.rows, self.path.walls, self.problem.region
-        rhs = -self.slope - self.design.pull_back(rows.force + rows.offset(aims[0]))
-        rhs -= region.pull_back(walls.force + walls.offset(aims[1]) + pull)
-        no_lift = jnp.zeros_like(self.path.lift)
-        if self.border is None:
-            step, lift = self.system.solve(rhs), no_lift
+    def linearise(self, state: State, iterate: Iterate) -> tuple[State, Iterate]:
+        """The dual point at x, and all else that the factor and the verdict need."""
+        pair = state, iterate
+        if self._has_pairs:
+            state, iterate = when(~state.is_started, lambda pair: self._start(*pair), pair)
         else:
-            assert isinstance(rows, Walls)
-            surplus = jnp.sum(rows.dual + rows.dual_offset(aims[0])) - 1
-            step, lift = self.border.solve(rhs, surplus)
-        of_rows = rows.move(self.design.times(step), aims[0], lift)
-        return Direction(step, lift, (of_rows, walls.move(region.times(step), aims[1], no_lift)))
+            state, iterate = select(state.is_started, pair, self._start(*pair))
+        path, candidate = state.path, iterate.candidate
+        (x, e, *_), design = candidate.point, self.objective.design
+        u, violation, level = roundoff(x.dtype), self.objective.shortfall(x), None
+        if candidate.level is not None:
+            level = self.objective.level_for(x, jnp.maximum(largest(e), violation), self.given_atol)
+        objective = self.objective.at_level(level)
+        grain = objective.grain(x) if objective.loss.degree < 2 else None
+        sizes = measure_sizes(objective, path, candidate.point, grain, violation)
 
+        rows, duals, held = row_pairs(objective, path), candidate.duals, None
+        rounding, force = jnp.zeros_like(violation), objective.loss.slope(e)
+        if rows is not None and grain is not None:
+            own, fragility = row_duals(objective, path, rows, grain)
+            rounding, fragility = reduced(rows.pairs.rounding_level(grain), Peak(fragility))
+            duals, force = Duals(own, None, fragility), own.force
+        limits = limit_pairs(objective, path, sizes.unit)
+        if limits is not None and duals is not None:
+            null_part, energy = self.null_part, jnp.maximum(state.energy, tiny(x.dtype))
+            is_null = jnp.zeros_like(x, bool) if null_part is None else jnp.any(null_part != 0, 1)
+            probe = jnp.where(
+                state.is_probing, jnp.where(energy < jnp.inf, energy, tiny(x.dtype)), 0
+            )
+            new = limit_duals(objective, path, x, force, sizes.unit, probe, is_null)
+            assert new.limits is not None
+            fragility = (
+                new.fragility if rows is None else jnp.maximum(new.fragility, duals.fragility)
+            )
+            duals, (lower, upper) = Duals(duals.rows, new.limits, fragility), new.limits.sides
+            held = Held(jnp.zeros_like(lower), upper - lower)
+            rounding += total(limits.pairs.rounding_level(new.limits.grain))
 
-def _longest(
-    problem: Subproblem,
-    blocks: tuple[Block, Block],
-    moves: tuple[Move, Move],
-    fraction: Array | float,
-) -> tuple[Array, Array]:
-    """The lengths, up to 1, that use this fraction of the way to the first zero slack and dual."""
-    primal = dual = jnp.zeros_like(problem.goal)
-    for block, move in zip(blocks, moves, strict=True):
-        primal = jnp.maximum(primal, jnp.max(-move.slack / block.slack, initial=0))
-        dual = jnp.maximum(dual, jnp.max(ratio(-move.dual, block.dual), initial=0))
-    apart = flag(False) if problem.is_linear is None else problem.is_linear
-    primal, dual = (jnp.where(apart, own, jnp.maximum(primal, dual)) for own in (primal, dual))
-    share = jnp.asarray(fraction, primal.dtype)
-    return share / jnp.maximum(primal, share), share / jnp.maximum(dual, share)
+        atol = self.limits.atol if level is None else level.atol
+        asked = atol + self.limits.rtol * sizes.scale
+        if len(objective.region.lower):
+            asked = jnp.minimum(asked, _LOOSEST_GOAL[x.dtype.itemsize] * sizes.scale)
+        goal = jnp.maximum(asked, _VALUE_ROUNDOFFS * u * sizes.terms)
+        least = jnp.maximum(rounding / 16, state.negligible)
+        goal, finest = jnp.maximum(goal, least), jnp.maximum(_FINEST_SHARE * goal, least)
+        gradient = candidate.point.gradient
+        if not is_always_exact(self.solver, duals):
+            gradient = design.pull_back(force) + jax.grad(objective.small_part)(x)
+        point = Point(x, e, gradient, jnp.abs(x))
+        iterate = iterate.with_candidate(point=point, held=held, duals=duals, level=level)
+        return state._replace(sizes=sizes, goal=goal, finest_goal=finest), iterate
+
+    def _start(self, state: State, iterate: Iterate) -> tuple[State, Iterate]:
+        objective, (point, factor, *_) = self.objective, iterate.candidate
+        region, u = objective.region, roundoff(point.x.dtype)
+        if len(region.lower):
+            # Clipping an ill-conditioned fit can ruin it, and so can a quick method that failed.
+            xs = jax.vmap(region.place)(jnp.stack([point.x, jnp.zeros_like(point.x)]))
+            residuals = jax.vmap(objective.residual)(xs)
+            given, of_zero = jax.vmap(objective.rank)(xs, residuals)
+            x, residual = select(
+                (given <= of_zero) & ~state.has_ray, *zip(xs, residuals, strict=True)
+            )
+            point = point._replace(x=x, residual=residual)
+        if isinstance(factor.state, Roots):  # limits have a say along A's null directions
+            is_free = ~self.resolved | (len(region.lower) > 0)
+            eye = jnp.eye(len(point.x), dtype=point.x.dtype)
+            whitener = jnp.where(is_free, eye, factor.state.whitener)
+            roots = factor.state._replace(
+                whitener=whitener, is_basis=is_free | factor.state.is_basis
+            )
+            factor = factor._replace(state=roots)
+        if self._has_pairs:
+            path = first_path(objective, point, objective.shortfall(point.x))
+            has_terms = objective.c is not None or objective.may_curve_down
+            negligible = (u**3 if has_terms else 0) * path.mu
+            state = state._replace(path=path, negligible=negligible)
+        state = state._replace(is_started=flag(True))
+        return state, iterate.with_candidate(point=point, factor=factor)
+
+    def row_weights(self, state: State, iterate: Iterate, verdict: Verdict) -> tuple[Array, Array]:
+        candidate, sizes = iterate.candidate, state.sizes
+        objective, rows = (
+            self.objective.at_level(candidate.level),
+            row_pairs(self.objective, state.path),
+        )
+        # Rounding shows first in the smallest product, and an exact evaluation is costly.
+        mu = state.path.mu * sizes.unit
+        expected = mu / 16 if self._has_pairs else state.expected * sizes.size
+        expected = jnp.where(state.is_finishing, 0, expected)
+        if rows is not None:
+            return rows.weights, expected
+        # The first factor knows nothing of the limits, which may hold all that A leaves weak.
+        condition = self.condition if state.path.limits is None else jnp.zeros_like(mu)
+        size = jnp.maximum(sizes.size, mu)
+        weights = hessian_weights(
+            objective, candidate.point, state.expected * size, size, condition
+        )
+        return jnp.where(objective.design.row_squares > 0, weights, 0), expected
+
+    def _newton(self, state: State, iterate: Iterate, verdict: Verdict) -> Newton:
+        candidate = iterate.candidate
+        objective, point = self.objective.at_level(candidate.level), candidate.point
+        if state.path.limits is not None and objective.c is not None:
+            point = point._replace(
+                gradient=point.gradient - jnp.where(state.has_ray, objective.c, 0)
+            )
+        system = objective, self.solver_for(candidate), candidate.factor, self.null_part
+        rooms = None if verdict.face is None else verdict.face.rooms
+        return Newton(
+            *system, state.path, point, rooms, candidate.duals, state.sizes, state.is_finishing
+        )
+
+    def move(
+        self, state: State, iterate: Iterate, verdict: Verdict, active: Array
+    ) -> tuple[State, Iterate]:
+        """A probe, and the turn that leads to it, leave x where it is."""
+        newton, point = self._newton(state, iterate, verdict), iterate.candidate.point
+        objective, energy = newton.objective, verdict.energy
+        is_far = (energy > verdict.target) & (energy < jnp.inf) & (objective.loss.degree >= 2)
+        is_far &= ~state.has_ray  # the verdict's energy is then that of another f
+        # Where the minimiser is not unique, a lower μ would only drown the steps in rounding.
+        error = _spread_error(iterate.candidate.factor)
+        is_spread = (error > _DOUBTFUL_ERROR) | (state.path.softening > 0)
+        goals = state.goal, jnp.where(is_spread, state.goal, state.finest_goal)
+        may_pause = (state.is_stalling & is_far) | (state.path.rows is not None)
+        if verdict.avoidable is not None:
+            may_pause &= verdict.avoidable == jnp.inf
+        step = newton.step(goals, jnp.where(is_far, energy, 0), may_pause)
+
+        is_finishing = step.is_last & self._has_pairs
+        x, path = self._finish(state, point.x, step, is_finishing)
+        left = step.complementarity + jnp.abs(step.slope) / 100
+        new = state._replace(
+            path=path._replace(softening=self._softening(state, iterate)),
+            expected=jnp.minimum(ratio(left, jnp.maximum(state.sizes.size, left)), 1),
+            is_finishing=is_finishing,
+            snaps_weak=state.snaps_weak ^ is_finishing,
+        )
+        stays = flag(False)
+        if path.limits is not None:
+            probes = state.is_on_face & ~state.is_probing
+            stays = probes | state.is_probing
+            waiting = state._replace(is_probing=probes, is_finishing=state.is_finishing & probes)
+            new, x = select(stays, (waiting, point.x), (new, x))
+        if objective.c is not None:
+            found = ~stays & ~state.has_ray & is_ray(objective, step.step)
+            new = new._replace(has_ray=state.has_ray | found, is_started=~found)
+            new = new._replace(is_finishing=new.is_finishing & ~found)
+
+        # Past the step limit it only looks for a feasible point.
+        counts = ~stays & (state.steps < self.limits.max_steps)
+        point = point._replace(x=x, residual=point.residual + objective.design.times(x - point.x))
+        iterate = iterate.with_candidate(point=point, at_point=flag(False))
+        iterate = iterate._replace(wants_factor=flag(True))
+        new = new._replace(steps=state.steps + count(~stays))
+        return new, iterate.counting(descent_steps=counts, linear_solves=~stays)
+
+    def _finish(
+        self, state: State, x: Array, step: Step, is_finishing: Array
+    ) -> tuple[Array, Path]:
+        """Near the end x follows the predictor, which leaves no slack at an active limit or kink.
+
+        Only the slacks stay inside: Newton's equations allow them to differ from x's distances.
+        """
+        path, predictor = step.path, step.predictor
+        x += jnp.where(is_finishing, predictor.step, step.step)
+        if state.path.rows is not None:
+            lower, upper = (predictor.changes[0].dual > -1 / 2) & (state.path.rows.dual > 0)
+            at_kink = lower | upper if isinstance(self.objective.loss, Largest) else lower & upper
+            path = path._replace(at_kink=at_kink)
+        if isinstance(self.objective.loss, Pinball) and state.path.rows is not None:
+            # b may be 0 but for outliers, which then set the size of all else.
+            parts = jnp.where(at_kink, jnp.maximum(*state.path.rows.slack), 0)
+            fit, slack = reduced(Peak(jnp.sqrt(self.objective.design.row_squares)), Peak(parts))
+            x = jnp.where(is_finishing & (fit * largest(x) < _COLLAPSED * slack), 0, x)
+        if state.path.limits is None:
+            return x, path
+        (slack, dual), change = state.path.limits, predictor.changes[-1]
+        active = (1 + change.dual > _ACTIVE_KEEPS) & (dual > 0)
+        if self.objective.loss.degree == 1:
+            # On a flat face rounding can mislead the predictor. Multipliers here are of size 1.
+            u = roundoff(x.dtype)
+            is_tight = (slack < u ** (3 / 4) * largest(x)) & (slack < slack[::-1] / 16)
+            active |= is_tight & (dual > u ** (1 / 3))
+        is_weak = state.snaps_weak & (1 + change.slack < _ACTIVE_KEEPS)
+        lower, upper = ((active | is_weak) & is_finishing).astype(x.dtype)
+        is_zero = largest(x) < _COLLAPSED * largest(jnp.maximum(*jnp.where(active, slack, 0)))
+        x = self.objective.region.place(jnp.where(is_finishing & is_zero, 0, x), upper - lower)
+        return x, path._replace(active=active)
+
+    def _softening(self, state: State, iterate: Iterate) -> Array:
+        """Where the minimiser is not unique, the weights spread as 1/μ². A dual proximal term
+        caps the largest, but only once the factor asks for it: it slows near ties down."""
+        (_, factor, *_), duals, old = (
+            iterate.candidate,
+            iterate.candidate.duals,
+            state.path.softening,
+        )
+        if duals is None or self.solver.is_iterative:
+            return old
+        stiffest, m = jnp.zeros_like(old), len(self.objective.region.rows)
+        if duals.rows is not None:
+            stiffest = largest(factor.weights * self.objective.design.row_squares)
+        if duals.limits is not None and m:
+            stiffest = jnp.maximum(stiffest, largest(duals.limits.weights[:m]))
+        error = _spread_error(factor)
+        more = jnp.maximum(old, ratio(state.sizes.unit, stiffest)) * (error / _SOFTENED_ERROR) ** 2
+        return jnp.where(error > _SPREAD_ERROR, more, old / 2)
+
+    def terminate(
+        self, state: State, iterate: Iterate, verdict: Verdict
+    ) -> tuple[State, Iterate, Status]:
+        candidate, face, u = iterate.candidate, verdict.face, roundoff(verdict.value.dtype)
+        objective, passed = self.objective.at_level(candidate.level), verdict.converged
+        is_negligible = state.is_finishing & (verdict.bound <= state.negligible)
+        passed |= is_negligible
+        if verdict.avoidable is not None:
+            # Turns that gain nothing show that rounding x costs more than its estimate.
+            noise = (
+                _VALUE_ROUNDOFFS * u * state.sizes.terms * state.idle_turns.astype(state.goal.dtype)
+            )
+            is_close = verdict.avoidable <= jnp.maximum(state.goal / 2, noise)
+            passed &= state.is_finishing & (is_close | (verdict.gap <= state.goal))
+        if face is not None:
+            assert state.path.active is not None
+            is_on_face = face.is_feasible & ~jnp.any(state.path.active & ~face.touches)
+            state = state._replace(is_on_face=state.is_finishing & is_on_face)
+            passed &= state.is_on_face
+            candidate = candidate._replace(held=self._multipliers(state, candidate, face))
+        atol = self.limits.atol if candidate.level is None else candidate.level.atol
+        atol = jnp.maximum(atol, jnp.where(is_negligible, 2 * state.negligible, 0))
+        best, converged = state.best.challenged(objective, candidate, verdict, atol, passed)
+
+        progress = (best.rank < state.best.rank) | (verdict.energy < state.energy / 2)
+        is_idle = ~progress & ~state.is_probing & (state.is_finishing | (not self._has_pairs))
+        idle_turns = state.idle_turns + count(is_idle)
+        # Where A alone is near the dtype's limit, a failed Cholesky says nothing about convexity.
+        trust_signs = (self.condition * u**0.5 < 1) & (objective.cubic is not None)
+        is_lost = ~candidate.at_point | (idle_turns >= _PATIENCE) | (state.turns >= _MAX_TURNS)
+        status = first_that_holds(
+            (verdict.not_convex | (~candidate.at_point & trust_signs), Status.NOT_CONVEX),
+            (converged & ~state.has_ray & (state.steps <= self.limits.max_steps), Status.CONVERGED),
+            (self._is_empty(state, iterate, verdict), Status.INFEASIBLE),
+            (state.has_ray & (face is None or face.is_feasible), Status.UNBOUNDED),
+            ((state.steps >= self.limits.max_steps) & (best.rank < jnp.inf), Status.STEP_LIMIT),
+            (is_lost | jnp.isnan(verdict.value), Status.ILL_CONDITIONED),
+        )
+        energy = jnp.where(state.is_probing, state.energy, verdict.energy)
+        is_stalling = (energy > state.energy / 4) & (state.path.mu * state.sizes.unit < energy / 16)
+        state = state._replace(
+            best=best, energy=energy, turns=state.turns + 1, idle_turns=idle_turns
+        )
+        return state._replace(is_stalling=is_stalling), iterate, status
+
+    def _multipliers(self, state: State, candidate: Candidate, face: Face) -> Held:
+        """As they are reported: exactly 0 for a limit that x does not lie on."""
+        assert candidate.duals is not None and candidate.duals.limits is not None
+        region, (sides, grain, *_) = self.objective.region, candidate.duals.limits
+        lower, upper = jnp.where(face.touches & held_limits(state.path, grain), sides, 0)
+        side = jnp.where(
+            (region.lower == region.upper) & (upper == lower), 1, jnp.sign(upper - lower)
+        )
+        return Held(side, upper - lower)
+
+    def _is_empty(self, state: State, iterate: Iterate, verdict: Verdict) -> Array:
+        """The multipliers of an empty region grow along Farkas's combination. One solve takes out
+        the part that only balances f."""
+        region, (point, *_), duals = (
+            self.objective.region,
+            iterate.candidate,
+            iterate.candidate.duals,
+        )
+        if not len(region.rows) or duals is None or duals.limits is None:
+            return flag(False)
+        multipliers = duals.limits.sides[1] - duals.limits.sides[0]
+        step = self._newton(state, iterate, verdict).solve(region.pull_back(multipliers))
+        return proves_empty(
+            region, multipliers - duals.limits.weights * region.times(step), point.x
+        )
+
+    def finish(self, state: State, iterate: Iterate, verdict: Verdict) -> tuple[Iterate, Verdict]:
+        return state.best.as_answer(iterate, verdict)

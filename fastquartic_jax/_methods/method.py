@@ -1,4 +1,4 @@
-"""What the driver asks of a method."""
+"""What the driver asks of a method: row weights for the factor, and a move."""
 
 import abc
 from collections.abc import Callable
@@ -20,6 +20,8 @@ class Iterate(NamedTuple):
     """The part of a solve that the driver may read."""
 
     candidate: Candidate
+    wants_factor: Array  # in the next turn
+    wants_verdict: Array
     stats: Stats
     history: History | None
 
@@ -27,36 +29,54 @@ class Iterate(NamedTuple):
         return self._replace(candidate=self.candidate._replace(**changes))
 
     def counting(self, **work: Array) -> "Iterate":
-        totals = {
-            name: total + count(work.get(name, 0)) for name, total in vars(self.stats).items()
-        }
-        return self._replace(stats=Stats(**totals))
+        totals = vars(self.stats)
+        more = {name: totals[name] + count(amount) for name, amount in work.items()}
+        return self._replace(stats=Stats(**{**totals, **more}))
 
 
 class Method(eqx.Module):
-    """The driver alternates `step`, the certificate and `terminate`, and never reads the state.
+    """It never factors or evaluates exactly: it asks for the next turn's factor or verdict.
 
-    Under `vmap` a member that has ended goes round too, with `active` false. It must then ask for
-    no work, and keep its iterate.
+    Nobody else reads its state. Under `vmap` a member that has ended goes round too, with `active`
+    false. It must then ask for no work, and keep its iterate.
     """
 
     objective: Objective
     solver: NormalSolver
+    condition: Array  # of the first factor
     limits: Limits
     settings: Settings = eqx.field(static=True)
     observe: Callable[[Iterate], Iterate] = eqx.field(static=True)  # records a point in passing
 
-    is_last_resort: ClassVar[bool]
+    linearises: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, iterate: Iterate, verdict: Verdict) -> Any: ...
 
-    @abc.abstractmethod
-    def step(
-        self, state: Any, iterate: Iterate, verdict: Verdict, active: Array
-    ) -> tuple[Any, Iterate]:
-        """Work until a certificate is worth trying. The verdict is that on the iterate."""
+    def linearise(self, state: Any, iterate: Iterate) -> tuple[Any, Iterate]:
+        """A careful method may complete its candidate before each factor."""
+        return state, iterate
+
+    def solver_for(self, candidate: Candidate) -> NormalSolver:
+        """With the weights of the candidate's limits."""
+        return self.solver
+
+    def finish(self, state: Any, iterate: Iterate, verdict: Verdict) -> tuple[Iterate, Verdict]:
+        """A careful method may answer with an earlier point."""
+        return iterate, verdict
 
     @abc.abstractmethod
-    def terminate(self, state: Any, iterate: Iterate, verdict: Verdict) -> tuple[Any, Status]:
-        """How the solve ends, or `RUNNING`."""
+    def row_weights(self, state: Any, iterate: Iterate, verdict: Verdict) -> tuple[Array, Array]:
+        """For the factor that it asked for; and the gap that it expects at this point."""
+
+    @abc.abstractmethod
+    def move(
+        self, state: Any, iterate: Iterate, verdict: Verdict, active: Array
+    ) -> tuple[Any, Iterate]:
+        """A quick method moves in every turn, and a careful one after each verdict."""
+
+    @abc.abstractmethod
+    def terminate(
+        self, state: Any, iterate: Iterate, verdict: Verdict
+    ) -> tuple[Any, Iterate, Status]:
+        """After a verdict: how the solve ends, or `RUNNING`. `NEEDS_FALLBACK` hands it over."""

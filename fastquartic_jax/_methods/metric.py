@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, flag, while_loop
-from .._linalg.normal import CarefulSolver, Factor
-from .._numerics import inner, ratio
+from .._linalg.normal import Factor, NormalSolver
+from .._numerics import ratio
+from .._reductions import inner, total
 
 _MAX_LEWIS_PASSES = 20
 _LEWIS_SLACK = 1.5  # on κ₄, of which the step count takes the fifth root
@@ -26,7 +27,12 @@ def metric_of(factor: Factor, worst_leverage: Array | float = 1.0) -> Metric:
     return Metric(factor, smoothness, 24 / (18 * norm_squared))
 
 
-def lewis_metric(solver: CarefulSolver, first: Factor) -> Metric:
+def sampled_metric(factor: Factor, row_norm: Array) -> Metric:
+    """For any B, L is at most 24 times the sum of the squares of `a_i'B⁻¹a_i`."""
+    return metric_of(factor, jnp.square(row_norm**2 * total(factor.state.inverse_diagonal)))
+
+
+def lewis_metric(solver: NormalSolver, first: Factor) -> Metric:
     """Iterate `w ← sqrt(w ℓ)` towards the ℓ4 Lewis weights, for which κ₄ = 18 d."""
 
     def improve(carry: tuple[Metric, Array, Array, Array]) -> tuple[Metric, Array, Array, Array]:

@@ -14,7 +14,8 @@ from .._certify.verdict import Held
 from .._linalg.cholesky import cholesky_and_inverse
 from .._linalg.normal import Factor
 from .._model.region import Region, on_side, outward
-from .._numerics import dot, inner, positive_or_one, roundoff
+from .._numerics import dot, positive_or_one, roundoff
+from .._reductions import inner
 
 _MAX_PIVOTS = 40
 _PATIENCE = 3  # whole exchanges that may fail to cut the faults, before only the worst are made

@@ -1,15 +1,17 @@
-"""Stage one in a region: each step minimises the stale quadratic model there, by pivoting."""
+"""The quick move in a region: each step minimises the stale quadratic model there, by pivoting."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import flag, select, when
+from .._backend.control import count, flag, if_any_member, in_this_member, select, when
 from .._certify.verdict import Verdict
 from .._model.region import on_side
-from .._numerics import inner, largest, positive_or_one
-from .descent import Descent, Run, State
+from .._numerics import positive_or_one
+from .._reductions import inner, largest, reduced
+from .descent import Descent, State
 from .method import Iterate
 from .pivoting import Tableau, project_step
 
@@ -22,41 +24,55 @@ class Footing(NamedTuple):
     rooms: Array
     settled: Array  # x is feasible, and on every limit that the next step holds
     entered: Array  # the region, in this round
+    is_aimed: Array  # the direction belongs to this factor and gradient
+    first_decrement: Array  # since it last did not
 
 
 class ProjectedDescent(Descent):
     def init(self, iterate: Iterate, verdict: Verdict) -> State:
-        region, (point, factor, *_) = self.objective.region, iterate.candidate
-        tableau, rooms = Tableau.of(region, factor), region.rough_rooms(point.x)
-        footing = Footing(tableau, iterate.stats.hessians, rooms, flag(False), flag(False))
+        region, (point, factor, *_), no = self.objective.region, iterate.candidate, flag(False)
+        shapes = jax.eval_shape(lambda: (Tableau.of(region, factor), region.rough_rooms(point.x)))
+        tableau, rooms = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+        footing = Footing(tableau, count(-1), rooms, no, no, no, verdict.bound)
         return super().init(iterate, verdict)._replace(own=footing)
 
-    def _is_unfinished(self, run: Run) -> Array:
-        return (super()._is_unfinished(run) | ~run.state.own.settled) & ~run.state.failed
+    def _is_unfinished(self, state: State, iterate: Iterate) -> Array:
+        is_settled = state.own.settled & state.own.is_aimed
+        return (super()._is_unfinished(state, iterate) | ~is_settled) & ~state.failed
 
-    def _restart(self, run: Run) -> Run:
-        footing, hessians = run.state.own, run.iterate.stats.hessians
+    def _restart(self, state: State, iterate: Iterate, needed: Array) -> tuple[State, Iterate]:
+        """The round's first turn will aim, so that the pivots are compiled once."""
+        footing, hessians = state.own, iterate.stats.hessians
         tableau = when(
-            hessians != footing.hessians,
-            lambda _: Tableau.of(self.objective.region, run.iterate.candidate.factor),
+            needed & (hessians != footing.hessians),
+            lambda _: Tableau.of(self.objective.region, iterate.candidate.factor),
             footing.tableau,
         )
-        state = run.state._replace(own=footing._replace(tableau=tableau, hessians=hessians))
-        return self._aim(run._replace(state=state, restart=flag(False)), run.restart)
+        hessians, is_aimed = (
+            jnp.where(needed, hessians, footing.hessians),
+            footing.is_aimed & ~needed,
+        )
+        footing = footing._replace(tableau=tableau, hessians=hessians, is_aimed=is_aimed)
+        return state._replace(own=footing), iterate
 
-    def _plan(self, run: Run, verdict: Verdict, steps: Array, first_decrement: Array) -> Run:
+    def _plan(
+        self, state: State, iterate: Iterate, verdict: Verdict, steps: Array, first_decrement: Array
+    ) -> tuple[State, Iterate]:
         """A decrement from outside the region says nothing of the factor's worth."""
-        footing = run.state.own
-        first_decrement = jnp.where(footing.entered, jnp.inf, first_decrement)
-        run = run._replace(state=run.state._replace(own=footing._replace(entered=flag(False))))
-        return super()._plan(run, verdict, steps, first_decrement)
+        first_decrement = jnp.where(state.own.entered, jnp.inf, state.own.first_decrement)
+        footing = state.own._replace(entered=flag(False), first_decrement=state.decrement)
+        state = state._replace(own=footing)
+        return super()._plan(state, iterate, verdict, steps, first_decrement)
 
-    def _aim(self, run: Run, needed: Array) -> Run:
-        region, candidate, footing = self.objective.region, run.iterate.candidate, run.state.own
-        point, factor, held = candidate.point, candidate.factor, candidate.held
+    def _aim(self, state: State, iterate: Iterate, needed: Array) -> tuple[State, Iterate]:
+        region, (point, factor, _, _, held, *_), footing = (
+            self.objective.region,
+            iterate.candidate,
+            state.own,
+        )
         assert held is not None
         rooms, level = region.rough_rooms(point.x), region.level(point.x)
-        negligible = run.state.margin * run.target / (16 * len(level))
+        negligible = state.margin * state.target / (16 * len(level))
         tableau, new, step, energy, failed = project_step(
             region, factor, footing.tableau, held, point.gradient, rooms, level, negligible, needed
         )
@@ -68,21 +84,37 @@ class ProjectedDescent(Descent):
         held, step, decrement, settled = select(
             needed,
             (new, step, decrement, settled),
-            (held, run.direction, run.decrement, footing.settled),
+            (held, state.direction, state.decrement, footing.settled),
         )
-        footing = footing._replace(tableau=tableau, rooms=rooms, settled=settled)
-        return run._replace(
-            state=run.state._replace(own=footing, failed=run.state.failed | (needed & failed)),
-            iterate=run.iterate.with_candidate(held=held).counting(linear_solves=needed),
+        state = state._replace(
             direction=step,
             decrement=decrement,
+            failed=state.failed | (needed & failed),
+            own=footing._replace(
+                tableau=tableau,
+                rooms=rooms,
+                settled=settled,
+                is_aimed=footing.is_aimed | needed,
+                first_decrement=jnp.where(footing.is_aimed, footing.first_decrement, decrement),
+            ),
         )
+        return state, iterate.with_candidate(held=held).counting(linear_solves=needed)
 
-    def _descend(self, run: Run, moving: Array) -> Run:
+    def _descend(self, state: State, iterate: Iterate, moving: Array) -> tuple[State, Iterate]:
+        steps = moving & state.own.is_aimed
+        state, iterate = if_any_member(
+            steps,
+            lambda: self._step(state, iterate, in_this_member(steps)),
+            lambda: (state, iterate),
+        )
+        state, iterate = self._aim(state, iterate, moving)
+        return state, select(moving, self.observe(iterate), iterate)
+
+    def _step(self, state: State, iterate: Iterate, moving: Array) -> tuple[State, Iterate]:
         objective, region = self.objective, self.objective.region
-        start, factor, at_point, _, held = run.iterate.candidate
+        start, factor, at_point, _, held, *_ = iterate.candidate
         assert held is not None
-        step, rooms = jnp.where(moving, run.direction, 0), run.state.own.rooms
+        step, rooms = jnp.where(moving, state.direction, 0), state.own.rooms
         holding = region.is_holding(start.x, rooms, held.side)
         tilt = region.pull_back(jnp.where(holding, held.multipliers, 0))
         size = positive_or_one(largest(step))
@@ -91,7 +123,7 @@ class ProjectedDescent(Descent):
         best = line.minimiser() / size
 
         inside = region.nearly_holds(start.x, rooms)
-        whole = ~inside | (run.decrement <= run.goal)
+        whole = ~inside | (state.decrement <= state.goal)
         length = region.step_length(rooms, held.side, holding, step, best, line.change(size) < 0)
         length = jnp.where(whole, 1, length)
         point = objective.advance(start, direction.scaled(length * size))
@@ -103,23 +135,17 @@ class ProjectedDescent(Descent):
         # The way into the region may change the residuals beyond recognition.
         entered = moving & ~inside
         if objective.loss.degree > 2:
-            before, after = (
-                jnp.sum(objective.loss.curvature(at.residual)) for at in (start, point)
-            )
-            before = jnp.maximum(before, jnp.sum(factor.weights))
+            bends = (objective.loss.curvature(at.residual) for at in (start, point))
+            before, after, factored = reduced(*bends, factor.weights)
+            before = jnp.maximum(before, factored)
             multiple = jnp.where(entered & (after > before), after / before, multiple)
-        factor = factor.scaled(multiple)
-        footing = run.state.own._replace(entered=run.state.own.entered | entered)
 
-        iterate = run.iterate.with_candidate(
-            point=point, factor=factor, at_point=at_point & ~moving
+        iterate = iterate.with_candidate(
+            point=point, factor=factor.scaled(multiple), at_point=at_point & ~moving
         )
-        not_convex = run.state.not_convex | objective.curves_down(start, direction, line)
-        run = run._replace(
-            state=run.state._replace(not_convex=not_convex, own=footing),
-            iterate=iterate.counting(descent_steps=moving),
-            decrease=jnp.where(moving, jnp.abs(line.change(length * size)), run.decrease),
+        state = state._replace(
+            decrease=jnp.where(moving, jnp.abs(line.change(length * size)), state.decrease),
+            not_convex=state.not_convex | objective.curves_down(start, direction, line),
+            own=state.own._replace(entered=state.own.entered | entered),
         )
-        run = self._aim(run, moving)
-        history = select(moving, self.observe(run.iterate).history, run.iterate.history)
-        return run._replace(iterate=run.iterate._replace(history=history))
+        return state, iterate.counting(descent_steps=moving)

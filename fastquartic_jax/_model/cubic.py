@@ -10,7 +10,8 @@ from jax import Array
 from .._linalg.dense_matrix import DenseMatrix
 from .._linalg.matrix import Matrix
 from .._linalg.rows import sum_over_rows
-from .._numerics import dot, inner
+from .._numerics import dot
+from .._reductions import inner
 
 
 class Cubic(eqx.Module):

@@ -9,6 +9,7 @@ from jax import Array
 from .._backend.control import flag
 from .._linalg.matrix import Matrix
 from .._numerics import tiny
+from .._reductions import total
 from .cubic import Cubic
 from .loss import FourthPower, RowLoss
 
@@ -86,5 +87,5 @@ def all_finite(tree: object) -> Array:
     finite = flag(True)
     for leaf in jax.tree.leaves(tree):
         if jnp.issubdtype(leaf.dtype, jnp.floating):
-            finite &= jnp.all(jnp.isfinite(leaf))
+            finite &= total(0 * leaf.ravel()) == 0
     return finite

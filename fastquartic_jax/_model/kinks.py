@@ -3,8 +3,33 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import exact_sum, largest, positive_or_one, roundoff
+from .._backend.control import repeat
+from .._numerics import is_positive, rough_log2, roundoff
+from .._reductions import Peak, largest, reduced, total
 from .loss import RowLoss
+
+# A residual this many times the typical one is an outlier, and counts as if it were no larger.
+OUTLIER = 64
+_TYPICAL_PASSES = 4  # each multiplies the outliers' effect on the logarithm by their share
+_OUTLIER_RANGE = 7 / 8  # of the exponents; the rest lets a sum of outliers stay finite
+
+
+def typical_size(entries: Array, last: Array | float = jnp.inf) -> Array:
+    """The geometric mean of those that are not 0, with outliers judged by the `last` such mean.
+
+    It does a median's work without a sort.
+    """
+    sizes = jnp.minimum(jnp.abs(entries), OUTLIER * last)
+    counted = is_positive(sizes).astype(sizes.dtype)
+    logs, count = reduced(counted * rough_log2(sizes), counted)
+    return jnp.where(count > 0, jnp.exp2(logs / count), 0)
+
+
+def within_range(residual: Array, reach: Array, grain: Array | float) -> Array:
+    """The minimiser depends only on an outlier's sign, and its dual variable would underflow."""
+    u = roundoff(residual.dtype)
+    far = (reach + grain / u) / u**1.5  # its weight falls as the square of this
+    return jnp.clip(residual, -far, far)
 
 
 class Kinked(RowLoss):
@@ -38,23 +63,18 @@ class Pinball(Kinked):
         return jnp.where(residual < 0, -self.below, self.above)
 
     def norm(self, sizes: Array) -> Array:
-        return jnp.sum(jnp.abs(sizes))
+        return total(jnp.abs(sizes))
 
-    def spread(self, size: Array, error: Array) -> Array:
-        return 2 * jnp.sum(error) * jnp.maximum(self.above, self.below)
+    def steepness(self, size: Array) -> Array:
+        return jnp.maximum(self.above, self.below)
 
-    def freedom(self, residual: Array, force: Array, share: Array) -> Array:
-        return jnp.maximum(jnp.minimum(self.above - force, self.below + force), 0)
-
-    def admitted(self, force: Array) -> Array:
-        excess = jnp.maximum(jnp.max(force) / self.above, -jnp.min(force) / self.below)
-        return jnp.where(excess > 1, (1 - 2 * roundoff(force.dtype)) / excess, 1)
-
-    def duality_gap(self, residual: Array, force: Array) -> Array:
-        return jnp.sum(jnp.abs((self.slope(residual) - force) * residual))
-
-    def reach(self, value: Array, rows: Array) -> Array:
+    def residual_for(self, value: Array) -> Array:
         return value / jnp.minimum(self.above, self.below)
+
+    def usual_size(self, residual: Array) -> Array:
+        top = largest(residual)
+        size = repeat(_TYPICAL_PASSES, lambda _, last: typical_size(residual, last), top)
+        return jnp.maximum(size, top * float(jnp.finfo(top.dtype).max) ** -_OUTLIER_RANGE)
 
 
 class Largest(Kinked):
@@ -70,20 +90,8 @@ class Largest(Kinked):
     def norm(self, sizes: Array) -> Array:
         return largest(sizes)
 
-    def spread(self, size: Array, error: Array) -> Array:
-        return 2 * jnp.max(error)
+    def steepness(self, size: Array) -> Array:
+        return jnp.ones_like(size)
 
-    def freedom(self, residual: Array, force: Array, share: Array) -> Array:
-        return jnp.abs(force)
-
-    def admitted(self, force: Array) -> Array:
-        """It may exceed 1, as only a force of 1-norm 1 proves anything."""
-        return 1 / positive_or_one(exact_sum(jnp.abs(force)))
-
-    def duality_gap(self, residual: Array, force: Array) -> Array:
-        top = largest(residual)
-        short = jnp.abs(1 - exact_sum(jnp.abs(force)))
-        return jnp.sum(jnp.abs(force) * (top - jnp.sign(force) * residual)) + short * top
-
-    def reach(self, value: Array, rows: Array) -> Array:
-        return value * jnp.sqrt(rows)
+    def summand(self, terms: Array) -> Array | Peak:
+        return Peak(terms)

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics import (
-    exact_sum,
-    fourth_norm,
     fourth_root,
     reciprocal,
     rough_cube_root,
+    rough_exp2,
+    rough_log2,
     times_fourth_power,
 )
+from .._reductions import Peak, exact_sum, fourth_norm, largest, length, reduced, total
 
 
 def derivative(function: Callable[[Array], Array], along: Array) -> Callable[[Array], Array]:
@@ -49,8 +50,16 @@ class Line(NamedTuple):
         cubic with coefficients of size 1, where Cardano's formula does not cancel.
         """
         slope, sign = jnp.abs(self.linear), -jnp.sign(self.linear)
-        unit = 1 / jnp.maximum(
-            2 * self.quadratic / slope, rough_cube_root(4 * self.quartic / slope)
+        logs = [
+            rough_log2(jnp.maximum(k, 0)) for k in (slope, 2 * self.quadratic, 4 * self.quartic)
+        ]
+        by_square, by_fourth = logs[0] - logs[1], (logs[0] - logs[2]) / 3
+        unit = rough_exp2(
+            jnp.where(
+                (self.quartic > 0) & (by_fourth < by_square) | ~(self.quadratic > 0),
+                by_fourth,
+                by_square,
+            )
         )
         a = 2 * self.quadratic / slope * unit
         b = 3 * sign * self.cubic / slope * unit * unit
@@ -58,12 +67,15 @@ class Line(NamedTuple):
         p, q = -(b + a * a / 3) / 3, a**3 / 27 + a * b / 6 + c / 2
         cube = jnp.cbrt(q + jnp.copysign(jnp.sqrt(jnp.maximum(q * q + p**3, 0)), q))
         inverse = a / 3 + jnp.where(cube == 0, 0, cube - p / cube)
-        t = sign * unit / jnp.clip(inverse, 1 / 9, 2.2)  # convexity keeps the root within this
-        return jnp.where(jnp.isfinite(t), t, 0)
+        t = sign * unit / jnp.clip(inverse, 1 / 11, 2.7)  # convexity keeps the root within this
+        return jnp.where(jnp.isfinite(t) & (self.quadratic + self.quartic > 0), t, 0)
 
 
 class RowLoss(eqx.Module):
     """Convex, and homogeneous of some degree. Methods act entry by entry, unless they total."""
+
+    # Residuals only fall, so they start as high as the power's range allows.
+    start_residual: ClassVar[int] = 1
 
     @property
     @abc.abstractmethod
@@ -73,7 +85,7 @@ class RowLoss(eqx.Module):
     def value(self, residual: Array) -> Array: ...
 
     def total(self, residual: Array) -> Array:
-        return jnp.sum(self.value(residual))
+        return total(self.value(residual))
 
     def exact_total(self, residual: Array) -> Array:
         return exact_sum(self.value(residual))
@@ -92,6 +104,14 @@ class RowLoss(eqx.Module):
     def root(self, value: Array) -> Array:
         """To the power of one over the degree: it turns a weight into a scale for its row."""
 
+    def rough_root(self, value: Array) -> Array:
+        """Likewise, to a few digits."""
+        return self.root(value)
+
+    def residual_for(self, value: Array) -> Array:
+        """The norm of residuals with this total, roughly, or more."""
+        return self.rough_root(value)
+
     @abc.abstractmethod
     def unscale(self, value: Array, unit: Array) -> Array:
         """For a value whose residuals were in this unit, a power of two."""
@@ -100,43 +120,33 @@ class RowLoss(eqx.Module):
     def per_value(self, unit: Array) -> Array:
         """The square root of `unit² / unscale(1, unit)`, which is how quadratic terms scale."""
 
-    def at_level(self, level: Array) -> Self:
-        """A high power divides residuals by a level from 1 to 2 too: a unit is too coarse."""
+    @property
+    def has_level(self) -> bool:
+        """Whether residuals are divided by a `level` too, as one unit would not keep f in range."""
+        return False
+
+    def at_level(self, level: Array, per_level: Array) -> Self:
         return self
+
+    def steepness(self, size: Array) -> Array:
+        """The largest slope at a residual of this size."""
+        return self.slope(size)
+
+    def summand(self, terms: Array) -> Array | Peak:
+        """How to ask `reduced` for the total of these terms."""
+        return terms
+
+    def usual_size(self, residual: Array) -> Array:
+        """Of the residuals that decide the minimiser."""
+        return largest(residual)
 
     def roundoffs(self, unit: Array) -> Array | float:
         """The relative error of `unscale(total(·), unit)`, the row scale's included."""
         return 12
 
-    @abc.abstractmethod
-    def spread(self, size: Array, error: Array) -> Array:
-        """How far errors in residuals of these sizes can move the total, here and at an optimum."""
-
-    @abc.abstractmethod
-    def freedom(self, residual: Array, force: Array, share: Array) -> Array:
-        """Row weights, in proportion to which a dual point's entries are cheap to change.
-
-        `force` is that point, and `share` is one row's part of the gap.
-        """
-
-    @abc.abstractmethod
-    def duality_gap(self, residual: Array, force: Array) -> Array:
-        """At least `total(residual) + total*(force) − force'residual`, for an `admitted` force."""
-
-    def admitted(self, force: Array) -> Array:
-        """A multiple, at most 1, that brings `force` to where the conjugate is finite."""
-        return jnp.ones((), force.dtype)
-
-    def reach(self, value: Array, rows: Array) -> Array:
-        """The largest 2-norm of so many residuals, if their total is at most `value`."""
-        return self.root(value) * rows ** max(1 / 2 - 1 / self.degree, 0)
-
 
 class SmoothLoss(RowLoss):
     """One that descent can minimise."""
-
-    # Residuals only fall, so they start as high as the power's range allows.
-    start_residual: ClassVar[int]
 
     def slope_change(self, moved: Array, image: Array) -> Array | None:
         """`slope(moved) − slope(moved − image)`, if its error can shrink with the image."""
@@ -156,17 +166,7 @@ class SmoothLoss(RowLoss):
 
     def shared_conjugate(self, residual: Array, force: Array) -> Array:
         """At least the sum of `conjugate(residual, force · t)`, for any t of length 1."""
-        return jnp.linalg.norm(self.conjugate(residual, force))
-
-    def spread(self, size: Array, error: Array) -> Array:
-        # The optimum's residual differs from this one, which the wider margin allows for.
-        return jnp.sum(error * self.slope(size + 4 * error))
-
-    def freedom(self, residual: Array, force: Array, share: Array) -> Array:
-        return self.weights(residual, share)
-
-    def duality_gap(self, residual: Array, force: Array) -> Array:
-        return jnp.sum(self.conjugate(residual, force - self.slope(residual)))
+        return length(self.conjugate(residual, force))
 
 
 class FourthPower(SmoothLoss):
@@ -185,6 +185,9 @@ class FourthPower(SmoothLoss):
     def root(self, value: Array) -> Array:
         return fourth_root(value)
 
+    def rough_root(self, value: Array) -> Array:
+        return jnp.sqrt(jnp.sqrt(value))
+
     def unscale(self, value: Array, unit: Array) -> Array:
         return times_fourth_power(value, unit)
 
@@ -197,12 +200,8 @@ class FourthPower(SmoothLoss):
 
     def line(self, residual: Array, image: Array, small: Line) -> Line:
         mixed, square = residual * image, image * image
-        return Line(
-            small.linear,
-            small.quadratic + 6 * jnp.sum(mixed * mixed),
-            small.cubic + 4 * jnp.sum(mixed * square),
-            jnp.sum(square * square),
-        )
+        second, third, fourth = reduced(mixed * mixed, mixed * square, square * square)
+        return Line(small.linear, small.quadratic + 6 * second, small.cubic + 4 * third, fourth)
 
     def weights(self, residual: Array, share: Array) -> Array:
         return jnp.maximum(self.curvature(residual), 2 * jnp.sqrt(share))

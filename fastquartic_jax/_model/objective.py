@@ -16,7 +16,8 @@ from .._backend.control import flag, when
 from .._linalg.constraints import Constraints
 from .._linalg.matrix import Design
 from .._linalg.normal import Curvature, Penalty
-from .._numerics import exact_sum, inner, reciprocal, roundoff, tiny
+from .._numerics import reciprocal, roundoff, tiny
+from .._reductions import exact_sum, inner, largest, reduced
 from .cubic import Cubic
 from .loss import Line, Search, derivative
 from .region import Region
@@ -45,6 +46,15 @@ class Direction(NamedTuple):
 
     def scaled(self, length: Array) -> "Direction":
         return Direction(length * self.step, length * self.image)
+
+
+class Level(NamedTuple):
+    """A size of residual that brings a high power near 1, and what changes with it."""
+
+    size: Array
+    per_size: Array
+    penalty_weight: Array
+    atol: Array
 
 
 def most_penalty_weight(like: Array) -> float:
@@ -88,6 +98,35 @@ class Objective(NamedTuple):
         """Likewise, but it does not underflow to 0."""
         return jnp.where(gap > 0, jnp.maximum(self.unscale(gap), 2 * tiny(gap.dtype)), gap)
 
+    def at_level(self, level: Level | None) -> "Objective":
+        if level is None:
+            return self
+        return self._replace(
+            loss=self.loss.at_level(*level[:2]), penalty_weight=level.penalty_weight
+        )
+
+    def level_for(self, x: Array, size: Array, given_atol: Array) -> Level:
+        """For residuals of this size, or for the ridge's term at x if that is larger."""
+        penalty_unit = self.penalty.scale[0] * reciprocal(self.design.column_scale[0])
+        ridge = jnp.sqrt(self.penalty.value(x)) / penalty_unit * self.unit
+        size = jnp.maximum(size, jnp.square(self.loss.rough_root(ridge)) * reciprocal(self.unit))
+        size = jnp.where((size > tiny(x.dtype) ** 0.4) & (size < jnp.inf), size, 1)
+        levelled = self._replace(loss=self.loss.at_level(size, 1 / size))
+        weight = jnp.square(levelled.loss.per_value(self.unit) / penalty_unit)
+        weight = jnp.minimum(weight, most_penalty_weight(x))
+        return Level(size, 1 / size, weight, levelled.scale_tolerance(given_atol))
+
+    def rank_of(self, value: Array) -> Array:
+        """It grows with f, and is the same at any level."""
+        level = self.loss.level if self.loss.has_level else None
+        return value if level is None else level * self.loss.rough_root(value)
+
+    def rank(self, x: Array, residual: Array) -> Array:
+        """Likewise for a point, at which a high power might overflow."""
+        if not self.loss.has_level:
+            return self.value(x, residual)
+        return jnp.maximum(largest(residual), self.loss.rough_root(self.small_part(x)))
+
     def cubic_term(self, x: Array) -> Array:
         assert self.cubic is not None
         return self.cubic_weight * self.cubic.value(self.cubic_scale * x)
@@ -130,6 +169,19 @@ class Objective(NamedTuple):
         design = self.design
         return design.times(x) - design.scale_rows(self.b)
 
+    def grain(self, x: Array) -> Array:
+        """How far rounding x moves each residual."""
+        design = self.design
+        return roundoff(x.dtype) * design.scale_rows(
+            design.matrix.abs_times(design.column_scale * x)
+        )
+
+    def shortfall(self, x: Array) -> Array:
+        """About how far a residual may have to move for x to meet the limits."""
+        if not len(self.region.lower):
+            return jnp.zeros_like(self.unit)
+        return self.region.violation(x) * jnp.sqrt(jnp.maximum(largest(self.design.row_squares), 1))
+
     def point(self, x: Array, residual: Array) -> Point:
         gradient = self.design.pull_back(self.loss.slope(residual)) + jax.grad(self.small_part)(x)
         return Point(x, residual, gradient, jnp.abs(x))
@@ -154,16 +206,21 @@ class Objective(NamedTuple):
 
     def line(self, point: Point, direction: Direction) -> Search:
         step, image = direction
-        quadratic = derivative(derivative(self.small_part, step), step)(point.x) / 2
+        bend = derivative(jax.grad(self.small_part), step)(point.x)
+        linear, quadratic = reduced(point.gradient * step, bend * step / 2)
         zero = jnp.zeros_like(quadratic)
         cubic = zero if self.cubic is None else self.cubic_term(step)
-        small = Line(inner(point.gradient, step), quadratic, cubic, zero)
+        small = Line(linear, quadratic, cubic, zero)
         line: Search = self.loss.line(point.residual, image, small)
         return line
 
+    @property
+    def may_curve_down(self) -> bool:
+        return self.cubic is not None or self.penalty.matrix is not None
+
     def curves_down(self, point: Point, direction: Direction, line: Search) -> Array:
         """Whether f is clearly not convex somewhere on the line."""
-        if self.cubic is None and self.penalty.matrix is None:
+        if not self.may_curve_down:
             return flag(False)
         assert isinstance(line, Line)
         size = jnp.abs(direction.step)
@@ -202,8 +259,10 @@ class Objective(NamedTuple):
 
     def has_saturated_ridge(self) -> Array:
         """Whether a high power's ridge outweighs its rows by more than the dtype can hold."""
+        if self.loss.degree in (1, 4):
+            return flag(False)
         saturated = self.penalty_weight >= most_penalty_weight(self.unit)
-        return saturated & jnp.any(self.penalty.ridge > 0) & (self.loss.degree != 4)
+        return saturated & (largest(self.penalty.ridge) > 0)
 
     def is_nonnegative(self) -> Array:
         """Whether f ≥ 0 is plain from its form."""

@@ -1,14 +1,15 @@
 """The loss |e|^p, for 1 < p < ∞."""
 
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, flag, while_loop
-from .._numerics import joint_sums, largest, positive_or_one, ratio, roundoff, tiny
+from .._numerics import joint_sums, positive_or_one, ratio, roundoff, tiny
+from .._reductions import Peak, largest, reduced, total
 from .loss import Line, SmoothLoss
 
 _MAX_TRIALS = 40
@@ -27,18 +28,21 @@ def power(a: Array, exponent: float) -> Array:
 class Power(SmoothLoss):
     p: float = eqx.field(static=True)
     level: Array | None = None
-
-    start_residual: ClassVar[int] = 1
+    per_level: Array | None = None  # its reciprocal, as each division would be a kernel
 
     @property
     def degree(self) -> float:
         return self.p
 
-    def at_level(self, level: Array) -> Self:
-        return replace(self, level=level) if self.p > 8 else self
+    @property
+    def has_level(self) -> bool:
+        return self.p > 2
+
+    def at_level(self, level: Array, per_level: Array) -> Self:
+        return replace(self, level=level, per_level=per_level) if self.has_level else self
 
     def _per_level(self, a: Array) -> Array:
-        return a if self.level is None else a / self.level
+        return a if self.per_level is None else a * self.per_level
 
     def _times_level(self, a: Array) -> Array:
         return a if self.level is None else a * self.level
@@ -58,14 +62,23 @@ class Power(SmoothLoss):
         return self._per_level(self._per_level(p * (p - 1) * bend))
 
     def norm(self, sizes: Array) -> Array:
+        if self.p <= 4:  # sizes are near 1, and so low a power stays in range
+            return self.rough_root(total(power(jnp.abs(sizes), self.p)))
         top = largest(sizes)
-        return top * self.root(jnp.sum(power(jnp.abs(sizes) / positive_or_one(top), self.p)))
+        scaled = jnp.abs(sizes) / positive_or_one(top)
+        return top * self.rough_root(total(power(scaled, self.p)))
 
     def root(self, value: Array) -> Array:
         """One Newton step takes out the error of the rounded exponent, which grows with a log."""
         rough = power(value, 1 / self.p)
         excess = ratio(power(rough, self.p), value) - 1
         return jnp.where(jnp.abs(excess) < 1 / 64, rough - rough * (excess / self.p), rough)
+
+    def rough_root(self, value: Array) -> Array:
+        return power(value, 1 / self.p)
+
+    def residual_for(self, value: Array) -> Array:
+        return self._times_level(self.rough_root(value))
 
     def unscale(self, value: Array, unit: Array) -> Array:
         half = power(self._times_level(unit), self.p / 2)
@@ -79,16 +92,15 @@ class Power(SmoothLoss):
         """The exponents themselves are rounded, which costs a logarithm."""
         return 12 + self.p * (6 + 2 * jnp.abs(jnp.log(unit)))
 
-    def reach(self, value: Array, rows: Array) -> Array:
-        return self._times_level(super().reach(value, rows))
-
     def line(self, residual: Array, image: Array, small: Line) -> "PowerLine":
         return PowerLine(self, residual, image, small)
 
     def weights(self, residual: Array, share: Array) -> Array:
-        distance = self._times_level(self.root(share))
+        distance = self.residual_for(share)
         if self.p <= 2:
             return self.curvature(jnp.maximum(jnp.abs(residual), distance))
+        if self.level is not None:  # a high power rises like a wall, which may be near
+            distance = jnp.maximum(distance - jnp.abs(residual), 2 * distance / self.p)
         return jnp.maximum(self.curvature(residual), 2 * ratio(share, distance * distance))
 
     def _slope_inverse(self, force: Array) -> Array:
@@ -118,19 +130,20 @@ class Power(SmoothLoss):
         """A quadratic bound shrinks at least as t², and any other at least as t."""
         quadratic, gentle = self._quadratic_bound(residual, force)
         if self.p <= 2:
-            return jnp.max(quadratic)
+            return largest(quadratic)
         distant = jnp.where(gentle, 0, self._distant_bound(force))
-        top = jnp.max(distant)
-        length = top * jnp.linalg.norm(distant / positive_or_one(top))
-        return jnp.max(jnp.where(gentle, quadratic, 0)) + length
+        near, top, summed = reduced(Peak(jnp.where(gentle, quadratic, 0)), Peak(distant), distant)
+        return near + jnp.sqrt(top) * jnp.sqrt(
+            summed
+        )  # at least the length, and it cannot overflow
 
-    def duality_gap(self, residual: Array, force: Array) -> Array:
-        """The definition itself is the better bound far from the slope, where it cannot cancel."""
+    def duality_gaps(self, residual: Array, force: Array) -> Array:
+        """Of each row. Far from the slope the definition cannot cancel, and is the better bound."""
         size = jnp.abs(force)
         both = self.value(residual) + (1 - 1 / self.p) * size * self._slope_inverse(size)
         margin = (16 + 4 * self.p) * roundoff(size.dtype) * both
         direct = both - force * residual + margin
-        return jnp.sum(jnp.fmin(direct, self.conjugate(residual, force - self.slope(residual))))
+        return jnp.fmin(direct, self.conjugate(residual, force - self.slope(residual)))
 
 
 class PowerLine(NamedTuple):
@@ -163,11 +176,18 @@ class PowerLine(NamedTuple):
         """Newton's method inside a bracket. It acts on the p-th root, which is nearly linear."""
         linear, p = self.small.linear, self.loss.p
         sign = jnp.where(linear > 0, -1, 1).astype(linear.dtype)
-        rows, _, curvature = self._derivatives(jnp.zeros_like(linear))
+        loss, residual, image = self.loss, self.residual, self.image
+        rows, curvature, pull, top, longest = reduced(
+            loss.value(residual),
+            image * image * loss.curvature(residual),
+            jnp.abs(image * loss.slope(residual)),
+            Peak(jnp.abs(residual)),
+            Peak(jnp.abs(image)),
+        )
+        curvature += 2 * self.small.quadratic
         # The minimiser is no higher than the start, which limits both the rows and the ridge.
-        gain = jnp.abs(linear) + p * jnp.sum(jnp.abs(self.image * self.loss.slope(self.residual)))
-        farthest = largest(self.residual) + self.loss._times_level(self.loss.root(rows + 1))
-        first = jnp.minimum(jnp.abs(linear) / curvature, farthest / largest(self.image))
+        gain, farthest = jnp.abs(linear) + p * pull, top + loss.residual_for(rows + 1)
+        first = jnp.minimum(jnp.abs(linear) / curvature, farthest / longest)
         if p < 2:
             first = jnp.maximum(first, roundoff(linear.dtype) * ratio(rows, gain))
 

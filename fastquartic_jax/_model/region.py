@@ -8,10 +8,12 @@ Arrays of shape (2, ·) have the lower limits' entries first.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._linalg.dense_matrix import DenseMatrix
-from .._numerics import dot, finite_or_zero, largest, power_of_two, reciprocal, roundoff
+from .._numerics import dot, finite_or_zero, power_of_two, reciprocal, roundoff
+from .._reductions import Peak, largest, reduced, total
 from .data import Shared, Target
 
 _LONGEST_STEP = 1024  # in whole steps; a linear f would ask for any length
@@ -27,13 +29,14 @@ class Region(NamedTuple):
     lower: Array
     upper: Array
     row_size: Array  # what each row of K was divided by
+    column_scale: Array
 
     @staticmethod
     def of(shared: Shared, target: Target, column_scale: Array, unit: Array) -> "Region":
         """For x in the solver's units, with rows of a size near 1. It may have no rows at all."""
         if shared.F is None or target.lower is None or target.upper is None:
             none = column_scale[:0]
-            return Region(none[:, None] * column_scale[None, :], none, none, none)
+            return Region(none[:, None] * column_scale[None, :], none, none, none, column_scale)
         rows = shared.F * column_scale[None, :]
         size = power_of_two(jnp.max(jnp.abs(rows), axis=1))
         rows *= reciprocal(size)[:, None]
@@ -42,15 +45,24 @@ class Region(NamedTuple):
         lower, upper = (
             limit * reciprocal(unit) * reciprocal(size) for limit in (target.lower, target.upper)
         )
-        return Region(rows, lower, upper, size)
+        return Region(rows, lower, upper, size, column_scale)
 
     @property
     def has_bounds(self) -> bool:
         return len(self.lower) > len(self.rows)
 
     @property
-    def is_limited(self) -> Array:
-        return (self.lower > -jnp.inf) | (self.upper < jnp.inf)
+    def is_bound(self) -> Array:
+        return jnp.asarray(np.arange(len(self.lower)) >= len(self.rows))
+
+    @property
+    def in_range(self) -> Array:
+        """The limits that can have a multiplier. That of a farther one would underflow."""
+        limits = jnp.stack([self.lower, self.upper])
+        return jnp.abs(limits) < float(jnp.finfo(limits.dtype).max) ** 0.5
+
+    def limit_count(self) -> Array:
+        return total(jnp.add(*self.in_range.astype(self.lower.dtype)))
 
     def _join(self, of_rows: Array, of_bounds: Array) -> Array:
         return jnp.concatenate([of_rows, of_bounds]) if self.has_bounds else of_rows
@@ -60,23 +72,19 @@ class Region(NamedTuple):
         m, d = self.rows.shape
         return vector[m:] if self.has_bounds else jnp.zeros(d, vector.dtype)
 
-    def only_bounds(self) -> "Region":
-        m = len(self.rows)
-        return Region(self.rows[:0], self.lower[m:], self.upper[m:], self.row_size[m:])
-
     def times(self, x: Array) -> Array:
         return self._join(dot(self.rows, x), x)
 
     def pull_back(self, multipliers: Array) -> Array:
         return dot(multipliers[: len(self.rows)], self.rows) + self.of_bounds(multipliers)
 
-    def exact_pull_back(self, multipliers: Array, offset: Array) -> Array:
-        """`K'multipliers + offset`, without the cancellation among the rows."""
-        if len(self.rows):
-            offset = (
-                DenseMatrix(self.rows).exact_times(multipliers[: len(self.rows)], -offset, True)
-            ).value
-        return offset + self.of_bounds(multipliers)
+    def exact_pull_back(self, multipliers: Array) -> tuple[Array | None, Array]:
+        """In two parts: the dense rows' rounded product, if there are any, and all the rest."""
+        own, of_bounds = multipliers[: len(self.rows)], self.of_bounds(multipliers)
+        if not len(own):
+            return None, of_bounds
+        rough = dot(own, self.rows)
+        return rough, DenseMatrix(self.rows).exact_times(own, rough, True).value + of_bounds
 
     def magnitudes(self) -> "Region":
         return self._replace(rows=jnp.abs(self.rows))
@@ -93,18 +101,24 @@ class Region(NamedTuple):
         rough, rest = self._join(rough, x), self._join(rest, jnp.zeros_like(x))
         return jnp.stack([(rough - self.lower) + rest, (self.upper - rough) - rest])
 
-    def level(self, x: Array) -> Array:
-        """The violation that rounding explains. An entry that should be 0 keeps a trace of x."""
-        u = roundoff(x.dtype)
-        sizes = jnp.abs(x) + u**0.5 * largest(x)
-        return self._join(8 * u * dot(jnp.abs(self.rows), sizes), jnp.zeros_like(x))
+    def grain(self, x: Array) -> Array:
+        """How far rounding x moves each row. In a dense one, an entry that should be 0 keeps a
+        trace of the others, as small as it is in our units or in the caller's."""
+        u, sizes, scale = roundoff(x.dtype), jnp.abs(x), self.column_scale
+        if not len(self.rows):
+            return self._join(sizes[:0], u * sizes)
+        own, given = reduced(Peak(sizes), Peak(sizes * scale))
+        trace = u**0.5 * jnp.minimum(own, given * reciprocal(scale))
+        return u * self._join(dot(jnp.abs(self.rows), sizes + trace), sizes)
 
-    def holds(self, x: Array, rooms: Array) -> Array:
-        return jnp.all(rooms >= -self.level(x)[None, :])
+    def level(self, x: Array) -> Array:
+        """The violation that rounding explains. A bound holds exactly."""
+        return jnp.where(self.is_bound, 0, 8 * self.grain(x))
 
     def holds_on(self, x: Array, rooms: Array, side: Array) -> Array:
-        """And x lies on the limits that `side` marks."""
-        return self.holds(x, rooms) & jnp.all(on_side(side, rooms[0], rooms[1]) <= self.level(x))
+        """Whether x is feasible, and lies on the limits that `side` marks."""
+        distance = jnp.maximum(-jnp.minimum(*rooms), on_side(side, rooms[0], rooms[1]))
+        return jnp.all(distance <= self.level(x))
 
     def loose_level(self, x: Array) -> Array:
         """The violation that an inexact step may leave, and the next one removes."""
@@ -123,12 +137,17 @@ class Region(NamedTuple):
         """Near the `best` one. Only the whole step reaches new limits, so it may overshoot,
         as long as f `falls`."""
         approach = outward(step) * jnp.where(holding, 0, self.times(step))[None, :]
-        farthest = jnp.min(jnp.where(approach > 0, rooms / approach, jnp.inf), initial=jnp.inf)
-        reaches = jnp.any(~holding & (side != 0)) & ((best >= 1) | falls)
+        nearness, new = reduced(
+            Peak(jnp.maximum(*jnp.where(approach > 0, approach / jnp.maximum(rooms, 0), 0))),
+            (~holding & (side != 0)).astype(step.dtype),
+        )
+        farthest, reaches = 1 / nearness, (new > 0) & ((best >= 1) | falls)
         return jnp.where(reaches, 1, jnp.clip(best, 0, jnp.clip(farthest, 1, _LONGEST_STEP)))
 
     def violation(self, x: Array) -> Array:
-        return jnp.max(finite_or_zero(-self.rough_rooms(x)), initial=0)
+        if not len(self.lower):
+            return jnp.zeros((), x.dtype)
+        return largest(jnp.maximum(jnp.maximum(*finite_or_zero(-self.rough_rooms(x))), 0))
 
     def place(self, x: Array, side: Array | None = None) -> Array:
         """Within the bounds, and on those that `side` marks by its sign."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import when
+from .._backend.kernels import together
 from .._linalg.constraints import Constraints
 from .._linalg.matrix import Design, Matrix
 from .._linalg.normal import Penalty
@@ -17,14 +18,16 @@ from .._numerics import (
     dot,
     finite_or_zero,
     is_positive,
-    largest,
-    length,
     positive_or_one,
     power_of_two,
     ratio,
     reciprocal,
+    roundoff,
+    tiny,
 )
+from .._reductions import largest, reduced
 from .data import Shared, Target
+from .kinks import typical_size
 from .loss import FourthPower, RowLoss
 from .objective import Objective, most_penalty_weight
 from .region import Region
@@ -37,10 +40,12 @@ class Scaling(NamedTuple):
     has_size: Array  # if not, x = 0 is the answer
     finite: Array  # A and the weights are
     penalty_unit: Array  # Q is scaled by its square
+    has_ridge: bool = True
 
     def penalty(self, shared: Shared) -> Penalty:
         scale = self.design.column_scale * self.penalty_unit
-        return Penalty(shared.G, scale, 2 * shared.ridge * scale * scale)
+        ridge = 2 * shared.ridge * scale * scale if self.has_ridge else shared.ridge
+        return Penalty(shared.G, scale, ridge)
 
 
 def row_scale_of(shared: Shared) -> Array | None:
@@ -49,17 +54,9 @@ def row_scale_of(shared: Shared) -> Array | None:
     return jnp.broadcast_to(shared.loss.root(jnp.abs(shared.weights)), shared.A.shape[:1])
 
 
-def find_scaling(shared: Shared, target: Target, quick: bool) -> Scaling:
-    """A `quick` column scale may come from a few rows, and ignores the quadratic terms.
-
-    It then owes nothing to the target, so several targets share all the work on A that follows.
-    """
+def find_scaling(shared: Shared, target: Target, has_ridge: bool = True) -> Scaling:
     A, row_scale, n = shared.A, row_scale_of(shared), shared.A.shape[0]
-    some = A.some_rows(row_scale) if quick else None
-    size = _mean_size(*(some or (A, row_scale)))
-    if some is not None:
-        missed = ~jnp.all(is_positive(size) & (size < jnp.inf))
-        size = when(missed, lambda _: _mean_size(A, row_scale), size)
+    size, own_scale, squares, finite = _measure_columns(A, row_scale, shared.F)
     stiffness = jnp.abs(shared.ridge)
     if shared.G is not None:
         stiffness += jnp.abs(shared.G.diagonal())
@@ -69,28 +66,64 @@ def find_scaling(shared: Shared, target: Target, quick: bool) -> Scaling:
     usual = jnp.where(is_positive(size), size, positive_or_one(jnp.max(size)))
     slope_unit = _unit_of_slope(target, usual if has_region else size, stiffness)
     b = target.b if row_scale is None else row_scale * target.b
-    natural = jnp.maximum(finite_or_zero(largest(b)), slope_unit)
+    natural = jnp.maximum(finite_or_zero(shared.loss.usual_size(b)), slope_unit)
     if shared.C is not None and target.e is not None:
         reach = dot(jnp.abs(shared.C), ratio(jnp.ones_like(size), size))
         natural = jnp.maximum(natural, largest(finite_or_zero(ratio(target.e, reach))))
     if has_region:
         region = Region.of(shared, target, reciprocal(power_of_two(usual)), jnp.ones_like(natural))
         natural = jnp.maximum(natural, region.violation(jnp.zeros_like(size)))
-    unit = power_of_two(natural)
+    unit, per_unit = together((power_of_two(natural), reciprocal(power_of_two(natural))))
 
-    finite = jnp.all(jnp.isfinite(size))
-    if not quick and isinstance(shared.loss, FourthPower):
-        size = jnp.maximum(size, jnp.sqrt(stiffness / n) / unit)
-    size = jnp.where(is_positive(size), size, positive_or_one(jnp.max(size)))
-    column_scale = reciprocal(power_of_two(2 * size))
-    squares = A.squared_norms(column_scale, row_scale)
-    if some is not None:
-        finite &= ~jnp.any(jnp.isnan(squares))
-    # The select keeps XLA from merging the sum with its users, which would store A.
-    design = Design(A, row_scale, column_scale, jnp.where(squares >= 0, squares, jnp.inf))
-    return Scaling(
-        design, unit, slope_unit, natural > 0, finite, penalty_unit_of(shared.loss, unit)
-    )
+    design = Design(A, row_scale, own_scale, squares)
+    if shared.is_quartic and (has_ridge or shared.G is not None):
+        held = jnp.maximum(size, jnp.sqrt(stiffness / n) * per_unit)
+        scale = jnp.where(is_positive(held), _scale_for(held), own_scale)
+        design = design._replace(column_scale=scale, own_scale=own_scale)
+    penalty_unit = penalty_unit_of(shared.loss, unit)
+    if shared.loss.has_level:  # the ridge gains on the rows as they fall, so it must stay in range
+        faintest = 4 * n**0.5 * roundoff(unit.dtype) * jnp.ones_like(unit)
+        least = ratio(faintest, largest(jnp.sqrt(stiffness) * own_scale))
+        penalty_unit = jnp.maximum(penalty_unit, least)
+    return Scaling(design, unit, slope_unit, natural > 0, finite, penalty_unit, has_ridge)
+
+
+def _measure_columns(
+    A: Matrix, row_scale: Array | None, limits: Array | None
+) -> tuple[Array, Array, Array, Array]:
+    """Their mean sizes and their scale, the scaled rows' squared norms, and whether all is finite.
+
+    The sizes come from a few rows, unless those turn out to be far off.
+    """
+    (n, d), some = A.shape, A.some_rows(row_scale)
+
+    def measured(size: Array) -> tuple[Array, Array, Array]:
+        size = size if limits is None or not len(limits) else _with_limits(size, limits)
+        scale = _scale_for(jnp.where(is_positive(size), size, positive_or_one(largest(size))))
+        squares = A.squared_norms(scale, row_scale)
+        # The select keeps XLA from merging the sum with its users, which would store A.
+        return size, scale, jnp.where(squares >= 0, squares, jnp.inf)
+
+    size, scale, squares = measured(_mean_size(*(some or (A, row_scale))))
+    if some is not None:  # no entry is over n times its column's true mean
+        missed = ~(largest(size + 1 / size) < 1 / tiny(size.dtype))
+        missed |= ~(largest(squares) <= float(d * n * n))
+        size, scale, squares = when(
+            missed, lambda _: measured(_mean_size(A, row_scale)), (size, scale, squares)
+        )
+    return size, scale, squares, largest(size) < jnp.inf
+
+
+def _with_limits(size: Array, rows: Array) -> Array:
+    """A limit counts as a row a little below A's usual ones. Otherwise a column that A all but
+    lacks would set the scale of every row that it is in."""
+    entries = jnp.abs(rows) * reciprocal(power_of_two(jnp.max(jnp.abs(rows), axis=1)))[:, None]
+    least = positive_or_one(typical_size(size)) * jnp.max(entries, axis=0) / 4
+    return jnp.maximum(size, finite_or_zero(least))
+
+
+def _scale_for(size: Array) -> Array:
+    return reciprocal(power_of_two(2 * size))
 
 
 def penalty_unit_of(loss: RowLoss, unit: Array) -> Array:
@@ -130,13 +163,14 @@ def scaled_objective(
     e = None if constraints is None or target.e is None else constraints.scale_rhs(target.e, unit)
     root = power_of_two(jnp.cbrt(unit))  # the cubic term's unit is root³ times a small power of two
     loss, limit = shared.loss, most_penalty_weight(unit)
+    b = design.scale_rows(target.b) * reciprocal(scaling.unit)
     if isinstance(loss, FourthPower):
         penalty_weight = jnp.square(per_unit * reciprocal(scaling.penalty_unit))
-        row_norm = jnp.sqrt(length(design.row_squares))
+        sums = reduced(jnp.square(design.row_squares), loss.value(b))
+        row_norm, b_norm = map(loss.rough_root, sums)
     else:
         penalty_weight = jnp.minimum(jnp.square(loss.per_value(unit) / scaling.penalty_unit), limit)
-        row_norm = loss.norm(jnp.sqrt(design.row_squares))
-    b_norm = loss.norm(design.scale_rows(target.b) * reciprocal(scaling.unit))
+        row_norm, b_norm = loss.norm(jnp.sqrt(design.row_squares)), loss.norm(b)
     return Objective(
         loss=loss,
         design=design,

@@ -1,0 +1,122 @@
+"""One solve: prepare, start, run the loop with the methods that suit the problem, and conclude."""
+
+import functools
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
+from .._backend.control import count, flag, select
+from .._certify.duality import Duals
+from .._certify.verdict import first_verdict
+from .._linalg.dense import Roots
+from .._linalg.dense_matrix import DenseMatrix
+from .._linalg.survey import Care
+from .._methods.descent import Descent
+from .._methods.fast_quartic import TensorMethod
+from .._methods.interior import InteriorPoint
+from .._methods.method import Iterate, Method
+from .._methods.projected import ProjectedDescent
+from .._model.data import Shared, Target, without_absent_rows
+from .._model.objective import Level
+from .._numerics import roundoff
+from .._options import FastQuartic, Limits, Settings
+from .._solution import Solution, Stats
+from .._status import Status
+from .conclude import Frame, conclude
+from .history import blank_history, observe, report, without_nan
+from .loop import Loop
+from .prepare import check_null_space, prepare
+from .start import start
+
+_LOWEST_POWER, _HIGHEST_POWER = 1.25, 16
+_SPARE_ROWS = 32
+
+
+def solve(
+    shared: Shared, target: Target, limits: Limits, settings: Settings
+) -> tuple[Solution, Frame]:
+    shared, target = without_absent_rows(shared, target)
+    shared = shared._replace(A=shared.A.for_many_products())
+    solution, frame = _solve(shared, target, limits, settings, _care(shared, settings.solver))
+    report(settings, solution.stats, jnp.where(solution.converged, 0, jnp.inf), done=True)
+    if solution.history is not None and jax.debug_nans.value:  # it takes any NaN for a fault
+        solution = replace(solution, history=without_nan(solution.history))
+    return solution, frame
+
+
+def _care(shared: Shared, solver: FastQuartic) -> Care:
+    """Without a fallback, a problem that the quick method cannot even try still gets solved."""
+    is_quick = (
+        bool(solver.refine or not solver.fallback)
+        if shared.is_quartic
+        else _may_descend(shared, solver)
+    )
+    return "always" if not is_quick else "if needed" if solver.fallback else "never"
+
+
+def _may_descend(shared: Shared, solver: FastQuartic) -> bool:
+    """Whether descent has a fair chance at a problem with inequalities or another loss."""
+    if not solver.refine or not _LOWEST_POWER <= shared.loss.degree <= _HIGHEST_POWER:
+        return False
+    if not isinstance(shared.A, DenseMatrix):
+        return shared.F is None and solver.linear_solver != "auto"
+    # Pivoting factors a matrix with a row for each limit.
+    return shared.F is None or len(shared.F) <= 2 * shared.A.shape[1] + _SPARE_ROWS
+
+
+def _solve(
+    shared: Shared, target: Target, limits: Limits, settings: Settings, care: Care
+) -> tuple[Solution, Frame]:
+    prepared = prepare(shared, target, limits, settings, care)
+    begun = start(
+        shared, target, prepared, settings.data_error, care == "always" and shared.is_quartic
+    )
+    objective, survey = begun.objective, prepared.survey
+    status, forgone = check_null_space(objective, prepared)
+    given_atol = jnp.maximum(limits.atol, 0)
+    atol = objective.scale_tolerance(given_atol)
+    limits = limits._replace(rtol=jnp.clip(limits.rtol, 0, 1 / roundoff(atol.dtype)), atol=atol)
+
+    candidate = begun.candidate
+    if care != "never" and not shared.is_quartic:
+        level = Level(jnp.ones_like(atol), jnp.ones_like(atol), objective.penalty_weight, atol)
+        candidate = candidate._replace(
+            duals=Duals.blank(objective), level=level if shared.loss.has_level else None
+        )
+        if isinstance(candidate.factor.state, Roots):  # only tensor steps need a root
+            roots = candidate.factor.state._replace(root=None)
+            candidate = candidate._replace(factor=candidate.factor._replace(state=roots))
+    first = first_verdict(objective, candidate, limits)
+    stats, history = Stats(*[count()] * 4), blank_history(settings, atol.dtype)
+    iterate = Iterate(candidate, flag(False), flag(False), stats, history)
+    observer = functools.partial(observe, objective, survey.solver, limits, settings, first.peak)
+    parts = objective, survey.solver, survey.factor.condition, limits, settings, observer
+    descent = Descent if shared.F is None else ProjectedDescent
+    careful: Method | None = None
+    if care != "never" and shared.is_quartic:
+        careful = TensorMethod(*parts, survey.factor)
+    elif care != "never":
+        null_part = survey.space and survey.space.null_part
+        null_part = None if null_part is None else jnp.where(survey.resolved, null_part, 0)
+        careful = InteriorPoint(*parts, given_atol, survey.resolved, null_part)
+    loop = Loop(None if care == "always" else descent(*parts), careful)
+    iterate = iterate.counting(linear_solves=begun.linear_solves)
+    iterate = iterate if care == "always" else observer(iterate)
+    status, iterate, verdict, handed_over, *_ = loop.run(status, iterate, first, survey.is_hard)
+    by_descent = ~handed_over & (care != "always")
+
+    if isinstance(careful, TensorMethod):
+        # Go back to the start if the steps ended far above it. The gap then covers the start too.
+        back = objective.is_worse_than_zero(verdict.value) & (verdict.value > 2 * first.value)
+        point = select(back, begun.candidate.point, iterate.candidate.point)
+        iterate = iterate.with_candidate(point=point)
+        verdict = verdict._replace(value=jnp.where(back, first.value, verdict.value))
+    exhausted = iterate.stats.descent_steps >= FastQuartic().refine
+    solution, frame = conclude(
+        objective, prepared, forgone, limits, status, iterate, verdict, exhausted, by_descent
+    )
+    if loop.careful is None:  # it has the last word on conditioning
+        doubted = solution.status == Status.ILL_CONDITIONED
+        solution = replace(solution, status=select(doubted, Status.NEEDS_FALLBACK, solution.status))
+    return solution, frame

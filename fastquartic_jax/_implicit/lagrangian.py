@@ -1,0 +1,180 @@
+"""A problem's Lagrangian at its answer, as a function of the caller's arrays.
+
+Held limits stay held, and rows at a kink stay there: both are equalities with a multiplier.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._driver.conclude import Frame
+from .._linalg.matrix import Design
+from .._model.data import Shared, Target, with_rows
+from .._model.kinks import Largest, typical_size
+from .._model.objective import Objective
+from .._model.region import on_side
+from .._model.scaling import Scaling, penalty_unit_of, scaled_objective
+from .._numerics import dot, is_positive, positive_or_one, ratio, reciprocal, roundoff, tiny
+from .._reductions import inner, largest, total
+
+Data = tuple[Shared, Target]
+
+
+class Duals(NamedTuple):
+    """In the solver's units. Each is None where the problem has no such thing."""
+
+    multipliers: Array | None
+    force: Array | None  # on the rows at a kink
+    lift: Array | None  # the change of the largest residual, at p = ∞; of shape (1,)
+
+
+class Lagrangian:
+    """Each row's misfit carries the root of its weight at the answer, and a ratio the change."""
+
+    def __init__(self, data: Data, x: Array, frame: Frame) -> None:
+        shared, target = lax.stop_gradient(data)
+        self.frame, self.answered = frame, jnp.isfinite(largest(lax.stop_gradient(x)))
+        self.unit = jnp.where(self.answered, frame.unit, 1)
+        self.per_unit = reciprocal(self.unit)
+        self.x = jnp.where(self.answered, x, 0) * self.per_unit * reciprocal(frame.column_scale)
+        self.level = None if frame.level is None else jnp.where(self.answered, frame.level, 1)
+        self.loss = (
+            shared.loss if self.level is None else shared.loss.at_level(self.level, 1 / self.level)
+        )
+        self.side = None if frame.side is None else jnp.where(self.answered, frame.side, 0)
+
+        self.weights, self.row_scale, self.present = None, None, None
+        weighted = jnp.ones_like(target.b, bool)
+        if shared.weights is not None:
+            given = jnp.where(self.answered, jnp.broadcast_to(shared.weights, target.b.shape), 0)
+            weighted = is_positive(given)
+            self.weights = jnp.where(weighted, given, positive_or_one(largest(given)))
+            self.row_scale = self.loss.root(self.weights)
+            if shared.weights.ndim:
+                self.present = weighted | self._is_tame(shared, target)
+
+        data = lax.stop_gradient(self.guard(data))
+        self.constant = self.objective(data)
+        self.anchor = self.misfit(data, lax.stop_gradient(self.x))
+        self._classify_rows(weighted & self.answered)
+
+    def _is_tame(self, shared: Shared, target: Target) -> Array:
+        """A row of weight 0 has a derivative in that weight, unless its powers would overflow."""
+        assert self.row_scale is not None
+        x = self.frame.column_scale * jnp.maximum(jnp.abs(lax.stop_gradient(self.x)), 1)
+        size = self.row_scale * (shared.A.abs_times(x) + jnp.abs(target.b) * self.per_unit)
+        is_tame: Array = size < float(jnp.finfo(x.dtype).max) ** (1 / max(self.loss.degree + 1, 5))
+        return is_tame
+
+    def _classify_rows(self, weighted: Array) -> None:
+        frame, anchor, p = self.frame, self.anchor, self.loss.degree
+        self.with_rows = ~frame.exact_fit | (p == 2)
+        self.pinned, self.tilt = None, None
+        self.smooth = jnp.broadcast_to(
+            self.answered & (not isinstance(self.loss, Largest)), anchor.shape
+        )
+        if p not in (1, 2, 4):  # higher derivatives are infinite at 0, where it counts as flat
+            self.smooth &= jnp.abs(anchor) > tiny(anchor.dtype) ** 0.2
+        if frame.force is not None and frame.pinned is not None:
+            self.pinned = frame.pinned & weighted & self.with_rows
+            self.smooth &= ~self.pinned
+            # Near a kink, the dual variable says more than the slope at a rounded residual.
+            self.tilt = jnp.where(self.smooth & weighted, frame.force - self.loss.slope(anchor), 0)
+        counts = self.smooth & weighted & self.with_rows
+        self.curvature = jnp.where(counts, self.loss.curvature(anchor), 0)
+        free = weighted if self.pinned is None else weighted & ~self.pinned
+        self.usual_curvature = self._usual_curvature()
+        self.damping = jnp.where(free, jnp.maximum(self._least_curvature() - self.curvature, 0), 0)
+
+    def _usual_curvature(self) -> Array:
+        """Of a row. A kinked loss has none, so its slope over its residual stands in."""
+        anchor, force = self.anchor, self.frame.force
+        if force is None:
+            return total(self.curvature) / len(anchor)
+        if isinstance(self.loss, Largest):
+            return ratio(jnp.ones_like(self.unit), len(anchor) * largest(anchor))
+        apart = anchor if self.pinned is None else jnp.where(self.pinned, 0, anchor)
+        return jnp.where(self.answered, ratio(typical_size(force), typical_size(apart)), 0)
+
+    def _least_curvature(self) -> Array:
+        """Where nothing else decides how x moves, least squares does. A share of √u balances the
+        bias that this adds against the rounding that it magnifies.
+        A kinked loss mostly ends at a vertex, where there is only the bias."""
+        n, u, usual = len(self.anchor), roundoff(self.anchor.dtype), self.usual_curvature
+        # A ridge on every coefficient needs no help, so the floor must stay small beside it.
+        ridge = self.constant.penalty_weight * self.constant.penalty.ridge / n
+        if self.loss.degree == 1:  # the rows at a kink hold the coefficients that it leaves free
+            ridge = jnp.where(ridge > 0, ridge, largest(ridge))
+        least = 1 / largest(1 / ridge)
+        usual = jnp.where((least > 0) & ~((usual > 0) & (usual < least)), least, usual)
+        shares: Array | float = 1  # at an exact fit, each row counts by its weight
+        if self.row_scale is not None and self.loss.degree > 2:
+            shares = (self.row_scale / largest(self.row_scale)) ** min(self.loss.degree - 2, 2)
+        return jnp.where(
+            usual > 0,
+            u ** (3 / 4 if self.loss.degree == 1 else 1 / 2) * usual,
+            u**0.75 / n * shares,
+        )
+
+    def guard(self, data: Data) -> Data:
+        """Cut a failed member off from the arrays it may share with the rest of its batch."""
+        shared, target = data if self.present is None else with_rows(*data, self.present)
+
+        def hold(leaf: Array) -> Array:
+            # The value does not change, so a large matrix is not copied.
+            return jnp.where(self.frame.finite, leaf, lax.stop_gradient(leaf))
+
+        def clear(leaf: Array) -> Array:
+            return jnp.where(self.answered, leaf, jnp.zeros_like(leaf))
+
+        A, G, T = jax.tree.map(hold, (shared.A, shared.G, shared.T))
+        small, target = jax.tree.map(clear, (shared._replace(A=None, G=None, T=None), target))  # type: ignore[arg-type]
+        return small._replace(A=A, G=G, T=T), target
+
+    def misfit(self, data: Data, x: Array) -> Array:
+        shared, target = data
+        misfit = shared.A.times(self.frame.column_scale * x) - target.b * self.per_unit
+        return misfit if self.row_scale is None else self.row_scale * misfit
+
+    def objective(self, data: Data) -> Objective:
+        (shared, target), zero = data, jnp.zeros_like(self.unit)
+        design = Design(shared.A, self.row_scale, self.frame.column_scale, jnp.zeros_like(target.b))
+        penalty_unit = penalty_unit_of(self.loss, self.unit)
+        scaling = Scaling(design, self.unit, zero, self.answered, self.answered, penalty_unit)
+        shared = shared._replace(loss=self.loss)
+        return scaled_objective(shared, target, scaling, self.frame.constraints, self.unit)
+
+    def __call__(self, data: Data, x: Array, duals: Duals, *, damped: bool = False) -> Array:
+        shared, objective, misfit = data[0], self.objective(data), self.misfit(data, x)
+        change = (
+            1 if self.weights is None or shared.weights is None else shared.weights / self.weights
+        )
+        loss = (
+            shared.loss if self.level is None else shared.loss.at_level(self.level, 1 / self.level)
+        )
+        safe = jnp.where(self.smooth, misfit, 1)
+        rows = jnp.where(self.smooth, safe * safe if loss.degree == 2 else loss.value(safe), 0)
+        rows = change * (rows if self.tilt is None else rows + self.tilt * misfit)
+        if damped:
+            rows = jnp.where(self.with_rows, rows, 0)
+            rows += self.damping * jnp.square(misfit - self.anchor) / 2
+        value = total(rows) + objective.small_part(x)
+
+        if self.pinned is not None and duals.force is not None:
+            excess = misfit - self.anchor
+            if duals.lift is not None and self.frame.force is not None:
+                excess = change * misfit - self.anchor - jnp.sign(self.frame.force) * duals.lift
+                value += jnp.where(jnp.any(self.pinned), duals.lift[0], 0)
+            value += inner(*(jnp.where(self.pinned, part, 0) for part in (duals.force, excess)))
+        if duals.multipliers is None:
+            return value
+        constraints, region = self.frame.constraints, objective.region
+        if constraints is not None:
+            assert shared.C is not None and objective.e is not None
+            image = dot(shared.C, self.frame.column_scale * x) * reciprocal(constraints.row_size)
+            return value + inner(duals.multipliers, image - objective.e)
+        assert self.side is not None
+        excess = region.times(x) - on_side(self.side, region.lower, region.upper)
+        return value + inner(jnp.where(self.side != 0, duals.multipliers, 0), excess)

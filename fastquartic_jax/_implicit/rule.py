@@ -1,0 +1,217 @@
+"""The one derivative rule: linearise the Lagrangian's stationarity, and solve."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from .._backend.control import repeat
+from .._backend.sharding import varying_like
+from .._backend.versions import ravel_pytree
+from .._driver.conclude import Frame
+from .._linalg.dense import DenseSolver, Roots
+from .._linalg.normal import Factor, NormalSolver, Stiffness
+from .._linalg.survey import careful_solver
+from .._model.data import Shared, Target
+from .._model.kinks import Largest
+from .._model.region import on_side
+from .._numerics import dot, positive_or_one, ratio, roundoff
+from .._reductions import inner, largest, total
+from .._solution import Solution
+from .lagrangian import Data, Duals, Lagrangian
+
+Optimum = tuple[Array, Array, Duals]  # with x and the value
+Solve = Callable[[Array, Duals], tuple[Array, Duals]]
+
+# Each step of the method of multipliers gains the ratio of the penalty to the curvature, less the
+# held rows' condition, or else the factor's accuracy. Its multipliers lose that ratio's digits.
+_PENALTY_DIGITS = 3 / 4  # of the dtype's
+_FACTOR_DIGITS = 1 / 4
+_MULTIPLIER_STEPS = 6
+
+
+def differentiable(
+    shared: Shared, target: Target, solution: Solution, frame: Frame, linear_solver: str
+) -> tuple[Solution, Array | None]:
+    """And the scaled multipliers."""
+    lift = jnp.zeros_like(solution.x[:1]) if isinstance(shared.loss, Largest) else None
+    optimum = solution.x, solution.value, Duals(frame.multipliers, frame.force, lift)
+    x, value, duals = attach(linear_solver, (shared, target._replace(x0=None)), optimum, frame)
+    multipliers, side = duals.multipliers, frame.side
+    if side is not None and multipliers is not None:
+        assert shared.F is not None and target.lower is not None and target.upper is not None
+        m, multipliers = len(shared.F), jnp.where(side != 0, multipliers, 0)
+        if len(side) > m:  # exact in x and its derivative, even if a scaled bound underflowed
+            lower, upper = target.lower[m:], target.upper[m:]
+            beyond = jnp.where(x < lower, -1, jnp.where(x > upper, 1, side[m:]))
+            x = on_side(jnp.where(jnp.isnan(x), 0, beyond), lower, upper, x)
+    return replace(solution, x=x, value=value), multipliers
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def attach(linear_solver: str, data: Data, optimum: Optimum, frame: Frame) -> Optimum:
+    return optimum
+
+
+def _attach_jvp(
+    linear_solver: str, primals: tuple[Data, Optimum, Frame], tangents: Any
+) -> tuple[Optimum, Optimum]:
+    data, _, frame = primals
+    optimum = attach(linear_solver, *primals)
+    lagrangian = Lagrangian(data, optimum[0], lax.stop_gradient(frame))
+    guard = lagrangian.guard
+
+    def if_answered(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.where(lagrangian.answered, leaf, 0), tree)
+
+    # One flat vector: a linear solve cannot be transposed if a part of its input is constant.
+    duals = if_answered(optimum[2])
+    point, unpack = ravel_pytree((lagrangian.x, duals))
+
+    def conditions(data: Data, point: Array) -> Array:
+        return jax.grad(lambda point: lagrangian(data, *unpack(point), damped=True))(point)  # type: ignore[no-any-return]
+
+    def times(move: Array) -> Array:
+        return jax.jvp(functools.partial(conditions, guard(data)), (point,), (move,))[1]  # type: ignore[no-any-return]
+
+    value_dot = _data_tangent(
+        lambda data: lagrangian(guard(data), lagrangian.x, duals), data, tangents[0]
+    )
+    push = _data_tangent(lambda data: conditions(guard(data), point), data, tangents[0])
+    is_direct = frame.side is None and frame.force is None
+    with varying_like(primals):
+        inverse = (_newton_solve if is_direct else _augmented_solve)(lagrangian, linear_solver)
+
+    def solve(times: Callable[[Array], Array], rhs: Array) -> Array:
+        def once(rhs: Array) -> Array:
+            move: Array = ravel_pytree(if_answered(inverse(*unpack(rhs))))[0]
+            return move
+
+        with varying_like((point, rhs)):
+            if is_direct:
+                return once(rhs)
+            zeros = jnp.zeros_like(rhs)
+            return repeat(_MULTIPLIER_STEPS, lambda _, move: move + once(rhs - times(move)), zeros)
+
+    x_dot, duals_dot = unpack(lax.custom_linear_solve(times, -push, solve, symmetric=True))
+    x_dot *= lagrangian.frame.column_scale * lagrangian.unit
+    value_dot = lagrangian.loss.unscale(value_dot, lagrangian.unit)
+    return optimum, if_answered((x_dot, value_dot, duals_dot))
+
+
+attach.defjvp(_attach_jvp, symbolic_zeros=True)
+
+
+def _data_tangent(function: Callable[[Data], Any], data: Data, tangent: Data) -> Any:
+    """A JVP over the perturbed leaves only: a zero tangent for A would cost a pass over it."""
+    leaves, tree = jax.tree.flatten(data)
+    moving = {
+        index: leaf
+        for index, leaf in enumerate(jax.tree.leaves(tangent))
+        if not isinstance(leaf, SymbolicZero) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    }
+
+    def of_moving(values: dict[int, Array]) -> Any:
+        merged = [values.get(index, leaf) for index, leaf in enumerate(leaves)]
+        return function(jax.tree.unflatten(tree, merged))
+
+    return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]
+
+
+def _factorise(lagrangian: Lagrangian, solver: NormalSolver, like: Any, weights: Array) -> Factor:
+    """A margin keeps the factor positive where T cancels the rest, and refinement removes it."""
+    objective = lagrangian.constant
+    curvature = objective.curvature(lax.stop_gradient(lagrangian.x))
+    margin = 1 if curvature is None or solver.is_iterative else 1 + roundoff(weights.dtype) ** 0.5
+    factor = solver.factorise(margin * weights, objective.penalty_weight, like, curvature)
+    return factor._replace(weights=weights)
+
+
+def _newton_solve(lagrangian: Lagrangian, linear_solver: str) -> Solve:
+    """With the Hessian, in the space that the equalities allow."""
+    objective, x = lagrangian.constant, lax.stop_gradient(lagrangian.x)
+    solver, like = careful_solver(
+        objective.design, objective.penalty, lagrangian.frame.space, linear_solver
+    )
+    factor = _factorise(lagrangian, solver, like, lagrangian.curvature + lagrangian.damping)
+    curvature, constraints = objective.curvature(x), objective.constraints
+
+    def solve(force: Array, excess: Duals) -> tuple[Array, Duals]:
+        if constraints is None or excess.multipliers is None:
+            result = solver.solve(factor, force, curvature), excess
+        else:
+            shift = solver.without_null_part(dot(constraints.right_inverse, excess.multipliers))
+            left = force - solver.times(factor, shift, curvature)
+            move = shift + solver.solve(factor, left, curvature)
+            multipliers = constraints.multipliers(solver.times(factor, move, curvature) - force)
+            result = move, Duals(multipliers, None, None)
+        return _unless_failed(factor, result)
+
+    return solve
+
+
+def _augmented_solve(lagrangian: Lagrangian, linear_solver: str) -> Solve:
+    """One step of the method of multipliers: the held limits and kinks are stiff rows of M."""
+    objective, frame, pinned = lagrangian.constant, lagrangian.frame, lagrangian.pinned
+    design, region, u = objective.design, objective.region, roundoff(objective.unit.dtype)
+    squares = design.matrix.squared_norms(design.column_scale, design.row_scale)
+    weights, usual = lagrangian.curvature + lagrangian.damping, lagrangian.usual_curvature
+    # The largest curvatures below p = 2 belong to rows that are all but pinned.
+    counted = weights if pinned is None else jnp.minimum(weights, usual)
+    curvature = total(counted * squares) + objective.penalty_weight * largest(
+        objective.penalty.diagonal()
+    )
+    curvature = positive_or_one(curvature)
+    penalty = curvature * u**-_PENALTY_DIGITS
+    if (
+        objective.loss.degree == 1
+    ):  # the rows' slopes must not move x, though they meet no curvature
+        penalty = jnp.maximum(penalty, usual * total(squares) * u**-_FACTOR_DIGITS)
+
+    solver, like = careful_solver(design, objective.penalty, frame.space, linear_solver)
+    if isinstance(solver, DenseSolver):
+        solver = replace(solver, accepted_error=u**_FACTOR_DIGITS)
+    if lagrangian.side is not None:
+        of_limits = jnp.where(lagrangian.side != 0, penalty, 0)
+        rows, of_rows = region.rows, of_limits[: len(region.rows)]
+        if frame.space is not None and frame.space.null_part is not None:
+            # A's null directions are in play, but none may run off.
+            eye = jnp.eye(rows.shape[1], dtype=rows.dtype)
+            like = Roots.in_basis(eye, None, jnp.ones_like(frame.space.restricted))
+            rows = jnp.concatenate([rows, frame.space.null_part])
+            of_rows = jnp.concatenate([of_rows, jnp.full(len(eye), u**0.5 * curvature / len(eye))])
+        solver = solver.holding(Stiffness(rows, of_rows, region.of_bounds(of_limits)))
+    pins = 0 * squares if pinned is None else jnp.where(pinned, ratio(penalty, squares), 0)
+    factor = _factorise(lagrangian, solver, like, weights + pins)
+    hessian = objective.curvature(lax.stop_gradient(lagrangian.x))
+    sign = 0 if frame.force is None else jnp.sign(frame.force)
+    if isinstance(objective.loss, Largest) and pinned is not None:
+        fit, schur = solver.border(factor, jnp.where(pinned, sign, 0))
+
+    def solve(rhs: Array, excess: Duals) -> tuple[Array, Duals]:
+        multipliers, force, lift = excess
+        if multipliers is not None:
+            rhs += region.pull_back(of_limits * multipliers)
+        if force is not None:
+            rhs += design.pull_back(pins * force)
+        move = solver.newton_step(factor, rhs, hessian)
+        if lift is not None and force is not None:
+            lift = ratio(lift - inner(sign * pins, force) + inner(fit, rhs), schur)
+            move += lift * fit
+        if multipliers is not None:
+            multipliers = of_limits * (region.times(move) - multipliers)
+        if force is not None:
+            force = pins * (design.times(move) - (0 if lift is None else sign * lift) - force)
+        return _unless_failed(factor, (move, Duals(multipliers, force, lift)))
+
+    return solve
+
+
+def _unless_failed(factor: Factor, result: tuple[Array, Duals]) -> tuple[Array, Duals]:
+    kept: tuple[Array, Duals] = jax.tree.map(lambda leaf: jnp.where(factor.failed, 0, leaf), result)
+    return kept

@@ -1,0 +1,243 @@
+"""An interior-point method's variables: where they start, and the dual point that they define."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._certify.duality import FORGIVEN_GRAINS, Duals, LimitDuals, RowDuals
+from .._certify.rounding import small_slopes
+from .._model.kinks import OUTLIER, Largest, Pinball, typical_size, within_range
+from .._model.objective import Objective, Point
+from .._model.region import outward
+from .._numerics import positive_or_one, ratio, roundoff
+from .._reductions import Peak, largest, reduced, total
+from .complementarity import Limited, Pairs, Split
+
+# Too large a first μ costs a step or two. Too small a one jams the steps against the boundary.
+_FIRST_MARGIN = 4
+# The slope along a null direction that counts as 0, in roundoffs of its terms for each √d. Less
+# would leave the factor, whose condition grows as the square, too inexact to prove anything.
+_NULL_SLOPE = 16
+_STEP_SOFTER = 256
+# The share of an outlier's size that counts towards the tolerance ends at this multiple of the fit.
+_COUNTED_FITS = 4
+# Dropping limits moves r's energy, so a probe leaves room for this multiple of the last one.
+_PROBE_ROOM = 8
+
+
+class Path(NamedTuple):
+    """Multipliers and μ are stored over a `Sizes.unit`."""
+
+    rows: Pairs | None  # for p < 2 and p = ∞
+    force: Array | None  # y, for 1 < p < 2
+    limits: Pairs | None
+    active: Array | None  # the limits whose slack the last predictor sent to 0
+    at_kink: Array | None  # likewise the rows
+    mu: Array
+    pairs: Array  # how many there are
+    reach: Array  # how far the residuals may have to move from the start
+    typical: Array  # the size of b, outliers aside
+    highest_mu: Array
+    softening: Array  # the dual proximal term, for a row of length 1
+
+
+class Sizes(NamedTuple):
+    """Of f at one point."""
+
+    scale: Array  # that the tolerance refers to
+    size: Array  # the same, and what meeting the limits may add
+    unit: Array  # of the multipliers
+    terms: Array  # the sum of the sizes of all products in f
+
+
+def acts_on_norm(objective: Objective) -> bool:
+    """Whether to minimise f^(2/p), for which one Newton step can reach an exact fit.
+
+    That keeps the multipliers in range too, while a high power falls by many orders of magnitude.
+    """
+    is_plain = objective.c is None and objective.cubic is None and objective.penalty.matrix is None
+    return is_plain and objective.loss.degree > 2
+
+
+def first_path(objective: Objective, point: Point, violation: Array) -> Path:
+    """On the central path, with slacks as large as the distance that x may have to go."""
+    loss, design, region, x = objective.loss, objective.design, objective.region, point.x
+    sizes, n, m = jnp.abs(point.residual), design.row_count(), jnp.maximum(region.limit_count(), 1)
+    typical = jnp.ones_like(n)
+    if isinstance(loss, Pinball):
+        b = design.scale_rows(objective.b)
+        typical = typical_size(b, typical)  # the unit is near it
+        sizes = jnp.minimum(sizes, OUTLIER * (typical + jnp.abs(point.residual + b)))
+    is_sum = loss.degree < 2 and not isinstance(loss, Largest)
+    reach = total(sizes) / n if is_sum else largest(sizes)
+    reach = jnp.maximum(jnp.maximum(reach, objective.slope_unit), violation)
+    reach = positive_or_one(jnp.maximum(reach, 16 * roundoff(x.dtype) * largest(x)))
+
+    # A limit may have to bear the force of its share of the rows.
+    rows_a_limit = jnp.maximum(_FIRST_MARGIN * n / m, 1) if len(region.lower) else 1
+    rows, force, limits, active = None, None, None, None
+    if isinstance(loss, Largest):
+        slack = reach * (1 + rows_a_limit) - outward(x) * point.residual[None, :]
+        # Rows that only pad A would lower every other pair's share of the gap.
+        is_present = (design.row_squares > 0) | (sizes > 0) | (largest(sizes) == 0)
+        dual = jnp.where(is_present[None, :], 1 / slack, 0)
+        mu = 1 / jnp.add(*reduced(*dual))
+        rows = Pairs(slack, mu * dual)
+    elif loss.degree < 2:
+        mu = rows_a_limit * (reach / 4 if isinstance(loss, Pinball) else loss.value(reach) / 2)
+        rows, force = _central_parts(objective, point.residual, reach, mu)
+    elif acts_on_norm(objective):
+        mu = loss.degree * jnp.square(reach) * n ** (2 / loss.degree) / m
+    else:
+        pull = _row_pull(objective, loss.slope(jnp.maximum(sizes, reach / 2)))
+        slopes = objective.penalty_weight * objective.penalty.diagonal() * (jnp.abs(x) + reach)
+        slopes = largest(slopes + (0 if objective.c is None else jnp.abs(objective.c)))
+        mu = positive_or_one(reach * (pull / m + slopes))
+
+    if len(region.lower):
+        span = positive_or_one(region.magnitudes().times(jnp.ones_like(x))) * reach
+        width = region.upper - region.lower
+        span = jnp.where(width > 0, jnp.minimum(span, width), span)
+        slack = jnp.where(region.in_range, jnp.abs(region.rough_rooms(x)) + span[None, :], 1)
+        limits = Pairs(slack, jnp.where(region.in_range, mu / slack, 0))
+        active = jnp.zeros_like(slack, bool)
+    of_rows = n if isinstance(loss, Largest) else len(sizes)
+    pairs = jnp.maximum(region.limit_count() + (0 if rows is None else 2 * of_rows), 1)
+    at_kink = None if rows is None else jnp.zeros_like(sizes, bool)
+    return Path(
+        rows, force, limits, active, at_kink, mu, pairs, reach, typical, mu, jnp.zeros_like(mu)
+    )
+
+
+def _part_slopes(objective: Objective, parts: Array) -> Array:
+    """The sizes of the loss's slopes at a negative and a positive part."""
+    slopes: Array = jnp.abs(objective.loss.slope(outward(parts) * parts))
+    return slopes
+
+
+def _central_parts(
+    objective: Objective, residual: Array, reach: Array, mu: Array
+) -> tuple[Pairs, Array | None]:
+    """Exactly central at p = 1, where the parts' dual variables add up to a constant."""
+    e = within_range(residual, reach, 0)
+    width = mu / (objective.loss.slope(reach) - objective.loss.slope(-reach))
+    root = jnp.abs(e) / 2 + jnp.hypot(e / 2, width)
+    is_larger = outward(e) * e[None, :] > 0
+    parts = width + jnp.where(is_larger, root[None, :], (width * (width / root))[None, :])
+    if isinstance(objective.loss, Pinball):
+        return Pairs(parts, mu / parts), None
+    lower, upper = _part_slopes(objective, parts) - mu / parts
+    return Pairs(parts, mu / parts), (upper - lower) / 2
+
+
+def _row_pull(objective: Objective, force: Array) -> Array:
+    """The sum of the sizes of the terms in an average entry of A'force."""
+    design = objective.design
+    return total(jnp.sqrt(design.row_squares / len(design.column_scale)) * jnp.abs(force))
+
+
+def row_pairs(objective: Objective, path: Path) -> Limited | Split | None:
+    if path.rows is None:
+        return None
+    softening = path.softening * objective.design.row_squares
+    if isinstance(objective.loss, Largest):
+        return Limited(path.rows, softening)
+    if path.force is None:
+        return Split(path.rows, softening)
+    slopes = _part_slopes(objective, path.rows.slack)
+    mismatch = slopes - outward(slopes) * path.force[None, :] - path.rows.dual
+    return Split(path.rows, softening, (objective.loss.degree - 1) * slopes, mismatch)
+
+
+def limit_pairs(objective: Objective, path: Path, unit: Array) -> Limited | None:
+    """A bound needs no softening: it only adds to M's diagonal."""
+    if path.limits is None:
+        return None
+    softening = jnp.where(objective.region.is_bound, 0, path.softening / unit)
+    return Limited(path.limits._replace(dual=path.limits.dual * unit), softening)
+
+
+def held_limits(path: Path, grain: Array) -> Array:
+    """The active ones, and those that face them at rounding level."""
+    assert path.limits is not None and path.active is not None
+    is_near = path.limits.slack <= FORGIVEN_GRAINS * grain[None, :]
+    return (path.active | is_near) & (path.limits.dual > 0)
+
+
+def measure_sizes(
+    objective: Objective, path: Path, point: Point, grain: Array | None, violation: Array
+) -> Sizes:
+    loss, x, e = objective.loss, jnp.abs(point.x), point.residual
+    if isinstance(loss, Pinball) and grain is not None:
+        cap = _COUNTED_FITS * (grain / roundoff(x.dtype) + path.typical)
+        e = jnp.clip(e, -cap, cap)
+    scale = objective.measure(point._replace(residual=e)).scale
+    size, unit, terms = scale, jnp.ones_like(scale), scale
+    if acts_on_norm(objective) and path.limits is not None:
+        size = scale + loss.value(violation + roundoff(x.dtype) * largest(x))
+        unit = size ** (1 - 2 / loss.degree) / jnp.square(loss.level if loss.has_level else 1)
+    if objective.c is not None or objective.penalty.matrix is not None:
+        terms += total(small_slopes(objective, x) * x)
+    return Sizes(scale, size, unit, terms)
+
+
+def row_duals(
+    objective: Objective, path: Path, rows: Limited | Split, grain: Array
+) -> tuple[RowDuals, Array]:
+    """And each row's fragility."""
+    assert path.at_kink is not None
+    loss, sides = objective.loss, rows.pairs.dual
+    remainder, fragility = None, jnp.zeros_like(grain)
+    if isinstance(rows, Limited):
+        fragility = jnp.maximum(*jnp.where(sides > 0, jnp.sqrt(rows.side_weights) / sides, 0))
+        force = sides[1] - sides[0]
+    elif path.force is not None:
+        force = path.force
+    else:
+        # y is the nearer end of its interval, less a distance that rounding could drown.
+        is_upper = sides[1] < sides[0]
+        end = jnp.where(is_upper, loss.above, -loss.below)
+        distance = jnp.where(is_upper, -sides[1], sides[0])
+        is_fine = jnp.abs(distance) < roundoff(end.dtype) ** 0.5 * jnp.abs(end)
+        force, remainder = jnp.where(is_fine, end, end + distance), jnp.where(is_fine, distance, 0)
+        fragility = jnp.sqrt(rows.weights) / jnp.abs(distance)
+    return RowDuals(force, remainder, sides, grain, path.reach, path.at_kink), fragility
+
+
+def limit_duals(
+    objective: Objective,
+    path: Path,
+    x: Array,
+    force: Array,
+    unit: Array,
+    probe_energy: Array,
+    has_null_part: Array,
+) -> Duals:
+    """With a positive `probe_energy`, the slack limits are dropped, which is always sound.
+
+    That is the only proof on a ray along which f is flat, as every dual solution is 0 there.
+    """
+    region, limits, u = objective.region, limit_pairs(objective, path, unit), roundoff(x.dtype)
+    assert limits is not None
+    grain, mu, probing = region.grain(x), path.mu * unit, probe_energy > 0
+    room = jnp.where(probing, jnp.maximum(mu * path.pairs, _PROBE_ROOM * probe_energy), 0)
+    sides = jnp.where(probing & ~held_limits(path, grain), 0, limits.pairs.dual)
+    weights = jnp.where(sides > 0, jnp.fmin(limits.side_weights, sides / room * sides), 0)
+
+    # Where A and Q are flat, a weight stands for the rank rule. It is also the proximal term.
+    terms = small_slopes(objective, jnp.abs(x)) + _row_pull(objective, force)
+    most, extent = reduced(Peak(terms), Peak(jnp.abs(x)))
+    # Limits that face each other have large multipliers that balance nothing but each other.
+    terms += jnp.minimum(region.magnitudes().pull_back(jnp.abs(sides[1] - sides[0])), most)
+    terms = jnp.where(terms > 0, terms, u * most)  # the slope is then exactly 0
+    forgiven = _NULL_SLOPE * (1 + len(x) ** 0.5) * u * terms
+    proximal = jnp.where(probing, 0, mu / jnp.square(jnp.maximum(path.reach, extent)))
+    # Only a probe needs all of that weight, and a step would stick to it.
+    absorbed = jnp.where(probing, 2 * room, _STEP_SOFTER * mu)
+    null_weights = jnp.square(forgiven / jnp.sqrt(absorbed)) + proximal
+    of_null = jnp.where(has_null_part, ratio(jnp.sqrt(null_weights), forgiven), 0)
+    of_null = jnp.where(has_null_part & (forgiven == 0) & (null_weights > 0), jnp.inf, of_null)
+    of_limits = jnp.maximum(*jnp.where(weights > 0, jnp.sqrt(weights) / sides, 0))
+    fragility = jnp.maximum(largest(of_null), largest(of_limits))
+    return Duals(None, LimitDuals(sides, grain, jnp.add(*weights), null_weights), fragility)

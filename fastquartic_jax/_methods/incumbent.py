@@ -1,0 +1,79 @@
+"""The best feasible point so far. An interior-point method's iterates need be neither."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._backend.control import flag, select
+from .._certify.duality import FORGIVEN_GRAINS
+from .._certify.verdict import Candidate, Held, Verdict
+from .._model.objective import Level, Objective
+from .._numerics import roundoff
+from .._reductions import Peak, largest, reduced
+from .method import Iterate
+
+_COARSE = 1 / 64  # with rounding level above this share of f, go on for as long as f falls
+
+
+class Incumbent(NamedTuple):
+    rank: Array  # it grows with f, and is infinite until a point is feasible
+    x: Array
+    residual: Array
+    held: Held | None
+    level: Level | None
+    value: Array
+    gap: Array
+    passed: Array  # the certificate
+    is_exact_fit: Array
+
+    @staticmethod
+    def none(candidate: Candidate) -> "Incumbent":
+        (x, residual, *_), no = candidate.point, flag(False)
+        high = jnp.full_like(candidate.expected_gap, jnp.inf)
+        return Incumbent(high, x, residual, candidate.held, candidate.level, high, high, no, no)
+
+    def challenged(
+        self,
+        objective: Objective,
+        candidate: Candidate,
+        verdict: Verdict,
+        atol: Array,
+        passed: Array,
+    ) -> tuple["Incumbent", Array]:
+        """The better of the two, and whether that is the answer.
+
+        A large x has a high rounding level, so a point that relies on one must also be the best.
+        """
+        (x, e, *_), rows = candidate.point, candidate.duals and candidate.duals.rows
+        is_exact_fit = verdict.plainly_converged
+        if not 2 <= objective.loss.degree <= 4:  # there the total's rounding level says too little
+            grain = objective.grain(x) if rows is None else rows.grain
+            misfit, _ = reduced(Peak(jnp.abs(e) - FORGIVEN_GRAINS * grain), grain)
+            is_exact_fit = (misfit == 0) & (objective.small_part(x) <= verdict.floor)
+        is_exact_fit |= verdict.plain_gap <= atol
+        size, rank = largest(x), objective.rank_of(verdict.value)
+        is_feasible = (size < jnp.inf) & (verdict.face is None or verdict.face.is_feasible)
+        passed = (passed | is_exact_fit) & is_feasible
+        # Where the ridge's weight is out of range, only an x that is all but 0 can be right.
+        passed &= ~objective.has_saturated_ridge() | (size <= roundoff(x.dtype))
+
+        rank = jnp.where(is_feasible & (rank < jnp.inf), rank, jnp.inf)
+        is_coarse = (verdict.floor > _COARSE * verdict.scale) & objective.is_nonnegative()
+        ends = passed & jnp.where(is_exact_fit, rank <= self.rank, ~is_coarse)
+        wins = ends | (rank < self.rank) | ((rank == self.rank) & ~self.passed & (size < jnp.inf))
+        outcome = verdict.value, verdict.gap, passed, is_exact_fit
+        new = Incumbent(rank, x, e, candidate.held, candidate.level, *outcome)
+        return select(wins, new, self), ends | (self.passed & ~wins)
+
+    def as_answer(self, iterate: Iterate, verdict: Verdict) -> tuple[Iterate, Verdict]:
+        point = iterate.candidate.point._replace(x=self.x, residual=self.residual)
+        return iterate.with_candidate(
+            point=point, held=self.held, level=self.level
+        ), verdict._replace(
+            value=self.value,
+            bound=self.gap,
+            value_error=jnp.zeros_like(self.gap),
+            plain_gap=jnp.where(self.is_exact_fit, self.gap, jnp.inf),
+            plainly_converged=self.is_exact_fit,
+        )

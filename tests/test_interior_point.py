@@ -1,0 +1,200 @@
+"""Degenerate and badly scaled problems with limits or kinks, by the careful move alone.
+
+Each is set into one shape, with absent rows and with spare variables that rows of their own hold.
+"""
+
+import functools
+
+import general_problems as general
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse as sp
+from general_problems import D, Limits, N, Table
+from numpy.random import default_rng
+
+import fastquartic_jax as fq
+
+CAREFUL = fq.FastQuartic(refine=0)
+FREE = Limits.of()
+
+
+@functools.partial(jax.jit, static_argnames="p")
+def _solve(data, limits, quantile, max_steps, p):
+    options = {"quantile": quantile} if p == 1 else {}
+    return general.solve(data, limits, p, solver=CAREFUL, max_steps=max_steps, **options)
+
+
+def fit(A, b, p, dtype, limits=FREE, weights=1.0, ridge=0.0, quantile=0.5, max_steps=1000):
+    """At p = 1 the value is the quantile's, which at the median is half the norm."""
+    (n, d), whole, target, present = np.shape(A), np.zeros((N, D)), np.zeros(N), np.zeros(N)
+    whole[:n, :d], target[:n], present[:n] = A, b, weights
+    whole[n : n + D - d, d:], present[n : n + D - d] = np.eye(D - d), 1
+    arguments = Table(whole, target, present, np.asarray(ridge)), limits, quantile
+    sol = jax.device_get(_solve(*general.in_dtype(arguments, dtype), max_steps, p))
+    return sol, sol.x[:d]
+
+
+@jax.jit
+def programme(G, c, limits):
+    A = np.zeros((1, D), G.dtype)
+    return fq.minimize(fq.Quartic(A, c, G), solver=CAREFUL, **limits.keywords())
+
+
+def near_copy(dtype):
+    t, z, b = default_rng(0).normal(size=(3, 20))
+    return np.c_[np.ones(20), t, t + (1e-14 if dtype == np.float64 else 1e-5) * z], b
+
+
+@pytest.mark.parametrize("p", [1, np.inf])
+@pytest.mark.parametrize("ridge", [0, 1e-34])
+def test_a_loose_bound_or_a_faint_ridge_hides_no_direction(p, ridge, dtype):
+    A, b = near_copy(dtype)
+    A = A.astype(dtype).astype(float)
+    apart = np.c_[A[:, :2], (A[:, 2] - A[:, 1]) / np.abs(A[:, 2] - A[:, 1]).max()]
+    best = fit(apart, b, p, dtype)[0]
+    sol = fit(A, b, p, dtype, Limits.of(lower=-1e20, upper=1e20), ridge=ridge)[0]
+    assert best.converged and sol.value - best.value <= sol.gap + 1e-4 * (ridge > 0)
+
+
+@pytest.mark.parametrize("limits", [FREE, Limits.of(lower=0, upper=10)], ids=["free", "box"])
+@pytest.mark.parametrize("quantile", [0.2, 0.5, 0.7])
+def test_x_does_not_depend_on_the_size_of_an_outlier(limits, quantile, dtype):
+    t = np.arange(9.0)
+    for size in 1e3, 2**31 - 1, 1e20, 1e37, -1e37:
+        b = np.where(t == 4, size, 1 + 2 * t)
+        sol, x = fit(np.c_[np.ones(9), t], b, 1, dtype, limits, quantile=quantile)
+        assert sol.converged, size
+        np.testing.assert_allclose(x, [1, 2], rtol=1e-4 if dtype == np.float32 else 1e-12)
+
+
+def test_the_largest_residual_s_multipliers_are_its_row(dtype):
+    rng = default_rng(6)
+    A, b = rng.random((5, 3)), -rng.random(5)
+    sol, x = fit(A, b, np.inf, dtype, Limits.of(lower=0))
+    assert sol.converged and not x.any()
+    np.testing.assert_allclose(sol.multipliers.bounds[:3], -A[np.argmin(b)], rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_vertex_follows_its_rows_and_ignores_the_quantile(dtype):
+    def x_of(b, quantile, A):
+        return fq.lp_regression(A, b, 1, quantile=quantile, bounds=(0, None)).x
+
+    derivatives = jax.jit(lambda *parts: (x_of(*parts), jax.jacfwd(x_of, (0, 1))(*parts)))
+    for seed in range(50, 70):
+        rng = default_rng(seed)
+        A = rng.normal(size=(60, 8)).astype(dtype)
+        b = (A @ rng.normal(size=8) + rng.normal(size=60)).astype(dtype)
+        x, (in_b, in_quantile) = jax.device_get(derivatives(b, dtype(0.3), A))
+        free = x > 0
+        fitted = np.argsort(np.abs(A @ x - b))[: free.sum()]
+        expected = np.zeros((8, 60))
+        expected[np.ix_(free, fitted)] = np.linalg.inv(A[np.ix_(fitted, free)])
+        np.testing.assert_allclose(in_b, expected, atol=1e-3 * np.abs(expected).max())
+        assert np.abs(in_quantile).max() < 1e-3
+
+
+@pytest.mark.parametrize("penalty", [1e7, 1e15])
+def test_a_cost_that_is_not_paid_does_not_raise_rounding_level(penalty, dtype):
+    c, limits = np.r_[penalty, 1:D], Limits.of(F=-np.ones((1, D)), h=[-1], lower=0)
+    sol = programme(*general.in_dtype((np.zeros((D, D)), c, limits), dtype))
+    assert sol.converged and sol.value == pytest.approx(1, rel=1e-5) and sol.gap < 1e-3
+
+
+@pytest.mark.parametrize("p", [1, 2, np.inf])
+def test_x_does_not_drift_along_a_flat_ray(p, dtype):
+    sol, x = fit([[1, -2, 1], [2, 1, -3]], [0.3, 0.7], p, dtype, Limits.of(lower=0))
+    assert sol.converged and sol.value < 1e-5 and x.max() < 20
+    groups = np.arange(30) % 5
+    A, b = np.c_[np.ones(30), np.eye(5)[groups]], groups + default_rng(0).normal(size=30)
+    sol, x = fit(A, b, p, dtype, Limits.of(lower=np.r_[-np.inf, np.zeros(5)]))
+    assert sol.converged and np.abs(x).max() < 100
+
+
+@pytest.mark.parametrize("as_rows", [False, True], ids=["equality", "two inequalities"])
+def test_a_wide_simplex(as_rows, dtype):
+    ones = np.ones((1, D))
+    limits = (
+        Limits.of(F=np.r_[ones, -ones], h=[1, -1], lower=0)
+        if as_rows
+        else general.region("simplex", 0)
+    )
+    for seed in range(5):
+        rng = default_rng(seed)
+        A = rng.uniform(1, 3, D) * (1 + 0.01 * rng.normal(size=(4, D)))
+        b = A[:, :2].mean(1) * (1 + 0.01 * rng.normal(size=4))
+        sol, x = fit(A, b, 2, dtype, limits)
+        best = scipy.optimize.nnls(np.r_[A, 1e5 * ones], np.r_[b, 1e5])[1] ** 2
+        assert sol.converged and x.sum() == pytest.approx(1, abs=1e-6)
+        assert sol.value == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.parametrize(("wanted", "cash"), [(0.05, 0.5), (0.02, 1)])
+def test_a_cash_asset(wanted, cash, dtype):
+    G, returns = np.diag(np.r_[1e-35, np.full(D - 1, 0.04)]), np.r_[0.02, np.full(D - 1, 0.08)]
+    limits = Limits.of(np.ones((1, D)), [1], [-returns], [-wanted], 0, 1)
+    sol = programme(*general.in_dtype((G, np.zeros(D), limits), dtype))
+    assert sol.converged
+    np.testing.assert_allclose(sol.x, np.r_[cash, np.full(D - 1, (1 - cash) / (D - 1))], atol=1e-5)
+
+
+def test_an_optimum_at_zero_with_every_row_active(dtype):
+    t = np.linspace(0, 1, 5)
+    A = np.vander(t, 4)
+    sol, x = fit(A, -(t**2), 2, dtype, Limits.of(F=np.c_[-A, np.zeros((5, 2))], h=np.zeros(5)))
+    assert sol.converged and not x.any() and sol.gap < 1e-5 * sol.value
+    sol, x = fit(np.eye(D), np.zeros(D), 1, dtype, general.region("monotone", 0))
+    assert sol.converged and not x.any()
+
+
+def test_a_heavy_row_is_fitted_and_the_others_still_count():
+    for seed in range(10):
+        A, b = default_rng(seed).normal(size=(30, 3)), default_rng(99 + seed).normal(size=30)
+        sol, x = fit(A, b, 1, np.float64, weights=np.r_[1e7, np.ones(29)])
+        held = fit(A, b, 1, np.float64, Limits.of([np.r_[A[0], 0, 0, 0]], b[:1]))[1]
+        assert sol.converged
+        np.testing.assert_allclose(x, held, atol=1e-9)
+
+
+def test_an_extreme_quantile_lies_under_the_data(dtype):
+    A, b, *_ = general.table("gaussian", 0)[0]
+    A = np.c_[np.ones(N), A[:, 1:]]
+    sol, x = fit(A, b, 1, dtype, quantile=1e-6)
+    best = scipy.optimize.linprog(-A.sum(0), A, b, bounds=(None, None)).x
+    assert sol.converged
+    np.testing.assert_allclose(x, best, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["box", "simplex", "monotone"])
+def test_a_solve_that_is_cut_short_is_feasible_and_its_gap_true(kind):
+    (A, b, *_), limits = general.table("gaussian", 0)[0], general.region(kind, 0)
+    best = fit(A, b, 2, np.float64, limits)[0].value
+    for steps in range(4):
+        sol, x = fit(A, b, 2, np.float64, limits, max_steps=steps)
+        assert sol.status == fq.Status.STEP_LIMIT and sol.stats.descent_steps == steps
+        assert general.violation(limits, x) < 1e-14 and sol.value - best <= sol.gap < np.inf
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_decays_that_are_singular_to_rounding(dtype):
+    rng = default_rng(0)
+    A = np.exp(-np.linspace(0.01, 3, 200)[:, None] / np.geomspace(0.01, 5, 100)).astype(dtype)
+    b = (A[:, [20, 55, 80]] @ [1, 0.5, 0.7] + 1e-3 * rng.normal(size=200)).astype(dtype)
+    sol = fq.lp_regression(A, b, 2, bounds=(0, None), solver=CAREFUL)
+    best = scipy.optimize.nnls(A.astype(float), b.astype(float), maxiter=10_000)[1] ** 2
+    assert sol.converged and sol.stats.hessians < 40 and abs(sol.value - best) <= sol.gap
+
+
+@pytest.mark.slow
+def test_a_sparse_a_with_an_equality_alone_and_a_guess_out_of_range():
+    (A, b, *_), equality = general.table("gaussian", 0)[0], (np.ones((1, D)), np.ones(1))
+    sol = fq.l4_regression(sp.csr_array(A), b, equality=equality)
+    assert sol.converged
+    np.testing.assert_allclose(sol.x, fq.l4_regression(A, b, equality=equality).x, atol=1e-6)
+    far = fq.lp_regression(sp.csr_array(A), b, 1, bounds=(0, None), x0=np.full(D, 1e307))
+    assert far.converged and far.gap < 1e-10
+    assert far.value == pytest.approx(2 * fit(A, b, 1, np.float64, Limits.of(lower=0))[0].value)
