@@ -1,6 +1,5 @@
 """Counts for the program that a GPU or a TPU would get, compiled for a CPU and run there."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,9 +7,10 @@ import jax
 import numpy as np
 
 from . import counts, ours, workloads
-from .measure import in_new_process
-
-_RTOL = 1e-5
+from .measure import in_new_process, keep_compiled_programs
+from .newton import newton
+from .problems import Problem
+from .task import Task
 
 
 def accelerator(quick: bool, seed: int) -> Iterator[dict[str, Any]]:
@@ -18,34 +18,30 @@ def accelerator(quick: bool, seed: int) -> Iterator[dict[str, Any]]:
 
 
 def count_all(quick: bool, seed: int) -> list[dict[str, Any]]:
-    """In float32. The first problem is also solved to a tolerance that takes two steps."""
+    """In float32, for this library and then for a jitted Newton."""
     jax.config.update("jax_platforms", "cpu")
-    small: list[workloads.Workload] = [(workloads.gaussian, 200, 5)]
-    results = []
-    with counts.as_accelerator():
-        for index, workload in enumerate(small if quick else workloads.COUNTED):
-            make, *sizes = workload
-            arrays = jax.device_put(tuple(map(np.float32, make(*sizes, seed=seed))))
-            solve: Any = functools.partial(ours.solve, "dense", 4, ours.DEFAULT)
-            solve = jax.vmap(solve, (0, None)) if arrays[0].ndim == 3 else solve
-            program = jax.jit(solve).lower(arrays, _RTOL).compile()
-            about = {"problem": workloads.name_of(workload), "shape": arrays[0].shape}
-            results.append(about | _counted(program, arrays, _RTOL))
-            if index == 0:
-                results += [about | found for found in _in_two_steps(program, arrays)]
+    keep_compiled_programs()
+    problems = [
+        Problem("batch" if one in workloads.BATCHED else "dense", one, "float32")
+        for one in workloads.COUNTED[: 1 if quick else None]
+    ]
+    tasks, results = [problem.task(seed) for problem in problems], []
+    with counts.as_accelerator(), ours.compiled((task, ours.DEFAULT) for task in tasks):
+        for problem, task in zip(problems, tasks, strict=True):
+            entry = ours.enter(task)
+            solution = entry()
+            assert solution.converged.all()
+            steps = int(np.max(solution.stats.descent_steps + solution.stats.tensor_steps))
+            theirs = _newton_work(task, solution.value * (1 + task.accuracy))
+            own = entry.work() | {"steps": steps}
+            results.append({"problem": problem.name, "ours": own, "newton": theirs})
     return results
 
 
-def _counted(program: Any, arrays: Any, rtol: float) -> dict[str, Any]:
-    solution = program(arrays, rtol)
-    assert solution.converged.all()
-    work = ours.Entry(program, (arrays, rtol), 0.0).work()
-    return work | {"rtol": rtol, "steps": int(solution.stats.descent_steps.max())}
-
-
-def _in_two_steps(program: Any, arrays: Any) -> Iterator[dict[str, Any]]:
-    for rtol in (_RTOL * 10**k for k in range(6)):
-        if program(arrays, rtol).stats.descent_steps == 2:
-            if rtol != _RTOL:
-                yield _counted(program, arrays, rtol)
-            return
+def _newton_work(task: Task, target: jax.Array) -> dict[str, float]:
+    solve = jax.vmap(newton, (0, 0, None)) if task.kind == "batch" else newton
+    arguments = jax.device_put(task.arrays), target, 50
+    program = jax.jit(solve).lower(*arguments).compile()
+    x, steps = program(*arguments)
+    assert np.all(task.value(np.asarray(x, float)) <= target * (1 + task.accuracy))
+    return counts.work(program, arguments) | {"steps": int(steps.max())}

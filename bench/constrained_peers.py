@@ -1,12 +1,22 @@
-"""SciPy's L-BFGS-B and SLSQP under x ≥ 0, and on the simplex, with variables scaled for them."""
+"""SciPy's solvers under x ≥ 0, and on the simplex, with variables scaled for them."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, nnls
 
-from .host_peers import Solver, cholesky_solve, gram, inner, pull_back, times, until_target
+from .host_peers import (
+    Solver,
+    cholesky_solve,
+    gram,
+    inner,
+    line_search,
+    pull_back,
+    times,
+    until_target,
+)
 
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -54,6 +64,25 @@ def nonnegative(method: str, from_least_squares: bool) -> Solver:
         return scale * z, steps
 
     return run
+
+
+def least_squares(arrays: tuple[Any, ...], *_: float) -> tuple[np.ndarray, int]:
+    A, b = arrays
+    return nnls(A, b, maxiter=100 * A.shape[1])[0], 0
+
+
+def newton_by_nnls(arrays: tuple[Any, ...], target: float, deadline: float) -> tuple[Any, int]:
+    """`nnls` gives the start and minimises each quadratic model; then an exact line search."""
+    A, b = arrays
+    x, steps = least_squares(arrays)
+    e = times(A, x) - b
+    while inner(square := e * e, square) > target and steps < 50 and time.time() < deadline:
+        step = x - least_squares((A * e[:, None], e * (b + 2 / 3 * e)))[0]
+        q = times(A, step)
+        furthest = np.min(x[step > 0] / step[step > 0], initial=np.inf)
+        t = min(line_search(e, q, abs(inner(square * e, q))), furthest)
+        x, e, steps = x - t * step, e - t * q, steps + 1
+    return x, steps
 
 
 def _simplex_scale(arrays: tuple[Any, ...], target: float) -> Any:

@@ -12,22 +12,18 @@ import fastquartic_jax as fq
 
 from . import host_peers, workloads
 from .many_fits import many_fits
-from .measure import best_times, in_new_process, resident_mb
+from .measure import best_times, in_new_process, keep_compiled_programs, resident_mb
 from .report import milliseconds
+
+_SMALL = (101, 5)
 
 
 def costs(quick: bool, seed: int) -> Iterator[list[str]]:
     """Lines of a table: what was measured, and the result. Quick runs keep to one small shape."""
-    small, large = (101, 5), (101, 5) if quick else (100_003, 100)
-    solver = fq.FastQuartic(fallback=False)  # as in a plain call, and half of the compiling
-    solve = jax.jit(partial(fq.l4_regression, rtol=1e-10, solver=solver))
-    yield _small_solves(solve, *small, count=2 if quick else 64)
-    for n, d in dict.fromkeys((small, large)):
-        yield _plain_call(solve, n, d)
+    yield from _in_this_process(quick)
     yield from many_fits(quick)
-    yield from _gradients(solve, *large)
     if jax.default_backend() == "cpu":
-        sizes = (2, *small) if quick else (4_096, 128, 8)
+        sizes = (2, *_SMALL) if quick else (4_096, 128, 8)
         name = workloads.name_of((workloads.batch, *sizes))
         gain = in_new_process(gain_of_two_devices, *sizes)
         yield [f"Speed under `shard_map`, two CPU devices over one, {name}", f"{gain:.2f}×"]
@@ -36,6 +32,21 @@ def costs(quick: bool, seed: int) -> Iterator[list[str]]:
             (size,) = sparse_sizes
             peak = in_new_process(memory_of_a_sparse_solve, make.__name__, size)
             yield [f"Peak memory of the whole process, {make.__name__} {size}", f"{peak:.0f} MB"]
+
+
+def compile_all(quick: bool, seed: int) -> None:
+    """The solves are short, so run them and drop the times."""
+    list(_in_this_process(quick))
+
+
+def _in_this_process(quick: bool) -> Iterator[list[str]]:
+    large = _SMALL if quick else (100_003, 100)
+    solver = fq.FastQuartic(fallback=False)  # as in a plain call, and less to compile
+    solve = jax.jit(partial(fq.l4_regression, rtol=1e-10, solver=solver))
+    yield _small_solves(solve, *_SMALL, count=2 if quick else 64)
+    for n, d in dict.fromkeys((_SMALL, large)):
+        yield _plain_call(solve, n, d)
+    yield from _gradients(solve, *large)
 
 
 def memory_of_a_sparse_solve(workload: str, size: int) -> float:
@@ -47,6 +58,7 @@ def memory_of_a_sparse_solve(workload: str, size: int) -> float:
 def gain_of_two_devices(*sizes: int) -> float:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2)
+    keep_compiled_programs()
     arrays, members = workloads.batch(*sizes), jax.P("members")
     batch = jax.vmap(partial(fq.l4_regression, rtol=1e-10, solver=fq.FastQuartic(fallback=False)))
 

@@ -62,6 +62,13 @@ def temporaries(program: Any, A: Any) -> float:
     return float(program.memory_analysis().temp_size_in_bytes / (A.size * A.dtype.itemsize))
 
 
+def work(program: Any, arguments: tuple[Any, ...]) -> dict[str, float]:
+    """The figures that need no clock. The first of the arrays is A."""
+    A = jax.tree.leaves(arguments)[0]
+    counted = count(program, arguments, A.size)._asdict() if jax.default_backend() == "cpu" else {}
+    return counted | {"temporaries": temporaries(program, A)}
+
+
 def count(program: Any, arguments: tuple[Any, ...], entries: int) -> Counts:
     """For one run of a compiled program, on an A of so many entries."""
     runs, computations = _profile(program, arguments), _parse(program.as_text())

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from threadpoolctl import ThreadpoolController
 
-from .task import SPARSE, STACKED, Call, Contestant, Task
+from .task import SPARSE, Call, Contestant, Task
 
 MAX_STEPS = 100_000
 _THREADS = ThreadpoolController()
@@ -193,8 +193,50 @@ def until_target(
     return result.x, result.nit
 
 
+def shared_factor(task: Task) -> Call:
+    """Nonlinear CG on all targets at once, preconditioned by A'A, with exact line searches."""
+    A, B = task.arrays[0], np.ascontiguousarray(task.arrays[1].T)
+    gemm = blas("gemm", A)
+
+    def row_sums(a: np.ndarray, b: np.ndarray) -> Any:
+        return np.einsum("ij,ij->i", a, b)
+
+    def call() -> tuple[Any, Any]:
+        deadline = time.time() + task.time_cap
+        inverse = cholesky_solve(gram(A), np.eye(A.shape[1], dtype=A.dtype))
+        x = gemm(1, inverse, gemm(1, A.T, B.T)).T
+        e = gemm(1, A.T, x.T, trans_a=True).T - B
+        step, last, last_slope, steps = np.zeros_like(x), np.zeros_like(x), np.inf, 0
+        while np.any(row_sums(square := e * e, square) > task.target) and steps < 200:
+            if time.time() > deadline:
+                raise TimeoutError
+            gradient = gemm(1, A.T, (square * e).T).T
+            pointed = gemm(1, inverse, gradient.T).T
+            memory = np.maximum(row_sums(pointed, gradient - last) / last_slope, 0)
+            step, last = pointed + memory[:, None] * step, gradient
+            last_slope = row_sums(pointed, gradient)
+            q = gemm(1, A.T, step.T, trans_a=True).T
+            mixed, square, slope = e * q, q * q, row_sums(gradient, step)
+            a, b, c = row_sums(square, square), row_sums(mixed, square), row_sums(mixed, mixed)
+            t = slope / (3 * c)
+            for _ in range(3):  # Newton's method on each line
+                t -= (((a * t - 3 * b) * t + 3 * c) * t - slope) / (3 * ((a * t - 2 * b) * t + c))
+            q *= t[:, None]
+            e -= q
+            x, steps = x - t[:, None] * step, steps + 1
+        return x, steps
+
+    return call
+
+
+def lstsq(arrays: tuple[Any, ...], *_: float) -> tuple[np.ndarray, int]:
+    return np.linalg.lstsq(*arrays)[0], 0
+
+
 def normal_equations(arrays: tuple[Any, ...], *_: float) -> tuple[np.ndarray, int]:
     A, b = arrays
+    if len(A) < A.shape[1]:
+        return pull_back(A, cholesky_solve(blas("syrk", A)(1, A.T, trans=1), b)), 0
     return dense_solve(A, None, pull_back(A, b)), 0
 
 
@@ -207,15 +249,20 @@ def on_one_thread(call: Call) -> Call:
 
 
 def on_host(solver: Solver) -> Contestant:
-    """A batch is a loop over its members."""
+    """A batch is a loop over its members, and so are several targets."""
 
     def set_up(task: Task) -> Call:
+        members = (
+            [(task.arrays, float(task.target))]
+            if not task.batch_shape
+            else [
+                (tuple(map(np.ascontiguousarray, one.arrays)), float(one.target))
+                for one in map(task.member, range(*task.batch_shape))
+            ]
+        )
+
         def call() -> tuple[Any, Any]:
             deadline = time.time() + task.time_cap
-            if task.kind in STACKED:
-                members = zip(zip(*task.arrays, strict=True), task.target.tolist(), strict=True)
-            else:
-                members = zip([task.arrays], [float(task.target)], strict=True)
             answers, most = [], 0
             for arrays, target in members:
                 x, steps = solver(arrays, target, deadline)
@@ -223,7 +270,7 @@ def on_host(solver: Solver) -> Contestant:
                     raise TimeoutError
                 answers.append(x)
                 most = max(most, steps)
-            return np.stack(answers) if task.kind in STACKED else answers[0], most
+            return np.stack(answers) if task.batch_shape else answers[0], most
 
         # BLAS threads only slow the vector updates of a sparse solver.
         return on_one_thread(call) if task.kind in SPARSE else call

@@ -7,53 +7,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 import optimistix as optx
 import qpax
 from jax import Array, lax
 
-from fastquartic_jax._model.loss import Line
-
+from .newton import Arrays, line_search, solve_positive
 from .task import STACKED, Call, Contestant, Task, objective
 
-Arrays = tuple[Array, ...]
 Solver = Callable[[Arrays, Array, Array], tuple[Array, Array]]
 _CHUNK_BYTES = 2**18  # the fastest of the sizes that were tried
 _START_TOLERANCE, _QP_TOLERANCE = 1e-4, 1e-9  # likewise
-
-
-def _solve_positive(matrix: Array, rhs: Array) -> Array:
-    return jax.scipy.linalg.cho_solve(
-        (lax.linalg.cholesky(matrix, symmetrize_input=False), True), rhs
-    )
-
-
-def _line_search(e: Array, q: Array, slope: Array) -> Array:
-    """The t that minimises Σ(e + tq)⁴, where slope = Σe³q."""
-    mixed, square = e * q, q * q
-    return Line(4 * slope, 6 * mixed @ mixed, 4 * mixed @ square, square @ square).minimiser()
-
-
-def newton(arrays: Arrays, target: Array, max_steps: Array) -> tuple[Array, Array]:
-    """From least squares, with an exact line search."""
-    A, b = arrays
-
-    def step(carry: Arrays) -> Arrays:
-        x, e, _, steps = carry
-        rows, gradient = A * e[:, None], (e * e * e) @ A
-        move = _solve_positive(rows.T @ rows, gradient)
-        q = A @ move
-        t = _line_search(e, q, gradient @ move)
-        e += t * q
-        return x + t * move, e, jnp.sum((e * e) ** 2), steps + 1
-
-    x = _solve_positive(A.T @ A, b @ A)
-    e = A @ x - b
-    start: Arrays = (x, e, jnp.sum((e * e) ** 2), jnp.zeros((), int))
-    end = lax.while_loop(
-        lambda c: (c[2] > target) & (c[3] < jnp.minimum(max_steps, 50)), step, start
-    )
-    return end[0], end[3]
 
 
 def newton_on_simplex(arrays: Arrays, target: Array, max_steps: Array) -> tuple[Array, Array]:
@@ -73,7 +38,7 @@ def newton_on_simplex(arrays: Arrays, target: Array, max_steps: Array) -> tuple[
         move = minimise(3 * rows.T @ rows, gradient, x, value, _QP_TOLERANCE) - x
         q = A @ move
         furthest = jnp.min(jnp.where(move < 0, -x / move, jnp.inf))
-        t = jnp.clip(_line_search(e, q, gradient @ move), 0, furthest)
+        t = jnp.clip(line_search(e, q, gradient @ move), 0, furthest)
         e += t * q
         return x + t * move, e, jnp.sum((e * e) ** 2), steps + 1
 
@@ -91,7 +56,7 @@ def _scaled(arrays: Arrays, target: Array) -> tuple[Callable[[Array], Array], Ar
     A = arrays[0]
     gram = A.T @ A
     scale = jnp.diagonal(gram) ** -0.5
-    start = _solve_positive(gram, arrays[1] @ A) if len(arrays) == 2 else jnp.zeros_like(scale)
+    start = solve_positive(gram, arrays[1] @ A) if len(arrays) == 2 else jnp.zeros_like(scale)
     return lambda z: objective(arrays, scale * z) / jnp.abs(target), start / scale, scale
 
 
@@ -140,28 +105,38 @@ def optimistix_bfgs(arrays: Arrays, target: Array, max_steps: Array) -> tuple[Ar
 
 
 @functools.cache
-def _compiled(solver: Solver, batched: bool, chunked: bool) -> Callable[..., Any]:
+def _jitted(solver: Solver, kind: str, chunked: bool) -> Callable[..., Any]:
     def in_chunks(arrays: Arrays, target: Array, max_steps: Array) -> Any:
         width = max(_CHUNK_BYTES * len(target) // arrays[0].nbytes, 4)
         return lax.map(
             lambda own: solver(own[0], own[1], max_steps), (arrays, target), batch_size=width
         )
 
+    if kind == "targets":  # A is not mapped, so what depends on it alone is shared
+        return jax.jit(jax.vmap(solver, ((None, 1), 0, None)))
+    batched = kind in STACKED
     return jax.jit(in_chunks if chunked else jax.vmap(solver, (0, 0, None)) if batched else solver)
+
+
+def compiled(solver: Solver, chunked: bool, task: Task) -> Callable[[int], Any]:
+    """The solve, as a function of its cap on steps."""
+    jitted = _jitted(solver, task.kind, chunked)
+    target = np.broadcast_to(task.target, task.batch_shape).astype(task.arrays[0].dtype)
+    arguments = jax.device_put((task.arrays, target))
+
+    def run(max_steps: int) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return jax.block_until_ready(jitted(*arguments, max_steps))
+
+    run(0)
+    return run
 
 
 def in_jax(solver: Solver, chunked: bool = False) -> Contestant:
     """A jitted loop cannot watch the clock, so the time cap becomes a cap on steps."""
 
     def set_up(task: Task) -> Call:
-        compiled = _compiled(solver, task.kind in STACKED, chunked)
-        arrays, target = jax.device_put((task.arrays, task.target.astype(task.arrays[0].dtype)))
-
-        def run(max_steps: int) -> Any:
-            with jax.default_matmul_precision("highest"):
-                return jax.block_until_ready(compiled(arrays, target, max_steps))
-
-        run(0)
+        run = compiled(solver, chunked, task)
         max_steps, seconds, steps = 3, 0.0, 3
         while steps >= max_steps and seconds < task.time_cap / 3 and max_steps < 10**5:
             max_steps, begun = 3 * max_steps, time.perf_counter()

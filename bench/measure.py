@@ -15,6 +15,13 @@ import jax
 import scipy
 
 PAUSE = 0.15  # idle BLAS threads spin for a while, and would slow the next contestant
+LONG = 1.5  # seconds; a call that takes so long is timed well enough in one or two runs
+
+
+def keep_compiled_programs() -> None:
+    """On disk, for later parts and runs. New processes do not inherit this."""
+    jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / "out/compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def timed(call: Callable[[], Any]) -> tuple[float, Any]:
@@ -23,7 +30,7 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - begun, result
 
 
-def best_times(*calls: Callable[[], Any], rounds: int = 5, budget: float = 0.1) -> list[float]:
+def best_times(*calls: Callable[[], Any], rounds: int = 3, budget: float = 0.1) -> list[float]:
     """The least time of each call, already compiled. They take turns, as a machine's speed drifts.
 
     Each turn repeats one call for `budget` seconds.

@@ -1,7 +1,9 @@
 """This library as a contestant: default options, under `jit` unless A is sparse."""
 
+import contextlib
 import functools
-import time
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +17,7 @@ from . import counts
 from .task import BOUNDED, SPARSE, STACKED, SUM_TO_ONE, Task
 
 DEFAULT, TENSOR_STEPS_ALONE = fq.FastQuartic(), fq.FastQuartic(refine=0)
+_programs: dict[Any, Any] = {}
 
 
 def solve(
@@ -30,8 +33,8 @@ def solve(
         return fq.minimize(fq.Quartic(*arrays), **options)
     if kind == "portfolio":
         return fq.minimize(_as_quartic(*arrays), **options)
-    if kind == "power":
-        return fq.lp_regression(A, arrays[1], p, rtol=rtol)
+    if p != 4:
+        return fq.lp_regression(A, arrays[1], p, **options)
     return fq.l4_regression(A, arrays[1], **options)
 
 
@@ -42,12 +45,33 @@ def _as_quartic(centred: Any, mean: Any, k: Any) -> fq.Quartic:
     return fq.Quartic(centred, -n / unit * mean, k[0] / unit * (centred.T @ centred), cubes)
 
 
-@functools.lru_cache(maxsize=16)  # each program holds up to a thousand memory maps
-def _compiled(kind: str, p: float, solver: fq.FastQuartic, shapes: Any) -> tuple[Any, float]:
+def _arguments(task: Task) -> tuple[Any, ...]:
+    return task.arrays, task.arrays[0].dtype.type(task.accuracy)
+
+
+def _signature(task: Task, solver: fq.FastQuartic) -> tuple[Any, ...]:
+    """All that a program depends on."""
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), _arguments(task))
+    return "nonnegative" if task.kind == "degenerate" else task.kind, task.p, solver, shapes
+
+
+def _lower(kind: str, p: float, solver: fq.FastQuartic, shapes: Any) -> Any:
     function: Any = functools.partial(solve, kind, p, solver)
     function = jax.vmap(function, (0, None)) if kind in STACKED else function
-    begun = time.perf_counter()
-    return jax.jit(function).lower(*shapes).compile(), time.perf_counter() - begun
+    return jax.jit(function).lower(*shapes)
+
+
+@contextlib.contextmanager
+def compiled(solves: Iterable[tuple[Task, fq.FastQuartic]]) -> Iterator[None]:
+    """Within it, these can be entered. They compile side by side, before any clock starts."""
+    signatures = dict.fromkeys(_signature(*one) for one in solves if one[0].kind not in SPARSE)
+    with ThreadPoolExecutor(2) as pool:
+        pending = {key: pool.submit(_lower(*key).compile) for key in signatures}
+    _programs.update({key: pending.pop(key).result() for key in signatures})
+    try:
+        yield
+    finally:
+        _programs.clear()  # each program holds up to a thousand memory maps
 
 
 @dataclass
@@ -56,7 +80,7 @@ class Entry:
 
     program: Any
     arguments: tuple[Any, ...]
-    compile_seconds: float | None  # None where the call is a plain one
+    is_plain: bool = False
 
     def __call__(self) -> fq.Solution:
         host.forget()  # a repeat may not reuse the last run's symbolic analysis
@@ -64,21 +88,11 @@ class Entry:
         return solution
 
     def work(self) -> dict[str, float]:
-        """The figures that need no clock."""
-        if self.compile_seconds is None:
-            return {}
-        A = self.arguments[0][0]
-        work = {"temporaries": counts.temporaries(self.program, A)}
-        if jax.default_backend() == "cpu":
-            work |= counts.count(self.program, self.arguments, A.size)._asdict()
-        return work
+        return {} if self.is_plain else counts.work(self.program, self.arguments)
 
 
 def enter(task: Task, solver: fq.FastQuartic = DEFAULT) -> Entry:
     if task.kind in SPARSE:
         plain = functools.partial(solve, task.kind, task.p, solver)
-        return Entry(plain, (task.arrays, task.accuracy), None)
-    arguments = jax.device_put((task.arrays, task.arrays[0].dtype.type(task.accuracy)))
-    shapes = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype), arguments)
-    program, seconds = _compiled(task.kind, task.p, solver, shapes)
-    return Entry(program, arguments, seconds)
+        return Entry(plain, (task.arrays, task.accuracy), is_plain=True)
+    return Entry(_programs[_signature(task, solver)], jax.device_put(_arguments(task)))

@@ -1,17 +1,18 @@
-"""Write a full run into the documentation, between the page's `<!-- name -->` marks."""
+"""Write results into the documentation, between a page's `<!-- name -->` marks."""
 
 import re
-import shutil
 from pathlib import Path
 
-DOCS = Path(__file__).parents[1] / "docs"
-_BLOCK = re.compile(r"(<!-- ([\w-]+) -->\n).*?(<!-- end -->)", re.S)
+ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
+_PAGES = (DOCS / "benchmarks.md", ROOT / "README.md")
 
 
-def publish(blocks: dict[str, str], pictures: list[Path]) -> None:
-    page = DOCS / "benchmarks.md"
-    text = page.read_text(encoding="utf-8")
-    text = _BLOCK.sub(lambda mark: f"{mark[1]}\n{blocks[mark[2]]}\n\n{mark[3]}", text)
-    page.write_text(text, encoding="utf-8")
-    for picture in pictures:
-        shutil.copy(picture, DOCS)
+def publish(blocks: dict[str, str]) -> None:
+    """Blocks that are not given stay as they are."""
+    names = "|".join(map(re.escape, blocks))
+    marked = re.compile(rf"(<!-- ({names}) -->\n).*?(<!-- end -->)", re.S)
+    for page in _PAGES:
+        text = page.read_text(encoding="utf-8")
+        text = marked.sub(lambda mark: f"{mark[1]}\n{blocks[mark[2]]}\n\n{mark[3]}", text)
+        page.write_text(text, encoding="utf-8")

@@ -1,5 +1,6 @@
 """The paper's rates, measured with its fixed L on a fit of Chebyshev polynomials to |t|."""
 
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,14 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import fastquartic_jax as fq
-from fastquartic_jax._api.options import read_options
-from fastquartic_jax._api.problem import read_problem
-from fastquartic_jax._api.program import solve
 
 from .report import table
 
 _DEGREE = 9
-_AS_IN_THE_PAPER = fq.FastQuartic(refine=0, smoothness="fixed")
 
 
 def chebyshev(n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -27,11 +24,11 @@ def errors_by_step(n: int, restarts: bool) -> tuple[np.ndarray, np.ndarray]:
     """f − f* from x = 0, and the paper's bound on it, which assumes no restarts."""
     A, b = chebyshev(n)
     best = fq.l4_regression(A, b, rtol=0)
-    arguments = {"A": A, "b": b, "ridge": 0.0, "x0": np.zeros(_DEGREE + 1)}
-    shared, target, solver = read_problem(arguments, None, _AS_IN_THE_PAPER)
-    options = {"rtol": 1e-12, "atol": 0, "max_steps": 300, "history": True, "progress": False}
-    limits, settings = read_options(A.dtype, solver, **options)
-    history = solve(shared, target, limits, settings._replace(restarts=restarts)).history
+    solver = fq.FastQuartic(refine=0, smoothness="fixed", restarts=restarts)
+    with warnings.catch_warnings(action="ignore", category=fq.SolveWarning):  # of the step limit
+        history = fq.l4_regression(
+            A, b, x0=np.zeros(_DEGREE + 1), rtol=1e-12, max_steps=300, solver=solver, history=True
+        ).history
     assert history is not None
     error = np.asarray(history.value[: history.length] - best.value)
     distance = np.linalg.norm(A @ np.asarray(best.x))

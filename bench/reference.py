@@ -10,7 +10,7 @@ import scipy.linalg as la
 import scipy.optimize
 
 from .host_peers import cg_solve, superlu_solve
-from .task import BOUNDED, SPARSE, STACKED, SUM_TO_ONE, Task
+from .task import BOUNDED, SPARSE, SUM_TO_ONE, Task
 
 _SHARPER = 0.01  # than the accuracy that the contestants must reach
 _MAX_STEPS = 200
@@ -19,10 +19,17 @@ _DAMPING = 1e-12  # of the Hessian's diagonal: it may be singular at a poor star
 
 def optimum(task: Task, start: np.ndarray) -> np.ndarray:
     start = np.nan_to_num(start, posinf=0, neginf=0)
-    if task.kind in STACKED:
+    if task.batch_shape:
         task = task._replace(target=np.zeros(len(start)))
         return np.array([_by_newton(task.member(i), x) for i, x in enumerate(start)])
     return np.asarray((_by_linear_programs if task.p in (1, np.inf) else _by_newton)(task, start))
+
+
+def least_norm(task: Task) -> np.ndarray:
+    """The shortest x with Ax = b, for a wide A of full rank."""
+    A, b = task.arrays
+    basis, triangle = la.qr(A.T, mode="economic")
+    return np.asarray(basis @ la.solve_triangular(triangle, b, trans="T"))
 
 
 def _by_newton(task: Task, x: np.ndarray) -> float:
@@ -49,6 +56,12 @@ def _newton_step(task: Task, x: np.ndarray) -> tuple[Any, Any]:
         solve = superlu_solve if task.kind == "mesh" else cg_solve
         return gradient, solve(A, e, -gradient / 12)
     gradient, hessian = _derivatives(task, x)
+    if task.kind == "degenerate":  # the Hessian is singular to rounding, so keep to its rows
+        A, b = task.arrays
+        e = A @ x - b
+        root = np.abs(e) ** (task.p / 2 - 1)
+        goal = root * (A @ x - e / (task.p - 1))
+        return gradient, scipy.optimize.nnls(root[:, None] * A, goal, maxiter=100 * len(x))[0] - x
     scale = np.diag(hessian) ** -0.5
     root = la.cholesky(scale[:, None] * hessian * scale + _DAMPING * np.eye(len(x)))
     pull = la.solve_triangular(root, scale * gradient, trans="T")

@@ -6,6 +6,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from .first_calls import WAYS
+from .problems import power_name
 from .race import OURS, PAPER, Row, finishers
 
 Result = dict[str, Any]
@@ -19,12 +21,8 @@ def milliseconds(seconds: float) -> str:
     return f"{1e3 * seconds:.0f}" if seconds >= 0.01 else f"{1e3 * seconds:.2g}"
 
 
-def power_of(result: Result) -> str:
-    return "∞" if result["p"] == math.inf else f"{result['p']:g}"
-
-
-def label(result: Result) -> str:
-    return result["problem"] + (f", p = {power_of(result)}" if result["kind"] == "power" else "")
+def factor(ratio: float) -> str:
+    return f"{ratio:.2f}×" if ratio >= 0.1 else f"{ratio:.2g}×"
 
 
 def speed_up(result: Result, among: str = "", of: str = OURS) -> float:
@@ -40,18 +38,32 @@ def speed_up(result: Result, among: str = "", of: str = OURS) -> float:
     return float(min(times or caps, default=math.inf) / rows[of]["seconds"])
 
 
+def headline(panels: dict[str, list[Result]]) -> str:
+    everything = [result for results in panels.values() for result in results]
+    lines = []
+    for title, results in (panels | {"**All**": everything}).items():
+        speeds = sorted(map(speed_up, results))
+        mean = math.prod(speeds) ** (1 / len(speeds))  # one failure makes it 0
+        losses = f"{sum(speed < 1 for speed in speeds)} of {len(speeds)}"
+        lines.append(
+            [title, f"**{factor(mean)}**", f"{factor(speeds[0])} to {factor(speeds[-1])}", losses]
+        )
+    return table(["Problems", "Geometric mean", "Range", "Losses"], lines)
+
+
 def races(results: list[Result]) -> str:
     """Our figures, and then the time of each peer, with a table for each line-up."""
     header = ["Problem", "ms", "Speed-up", "Error", "Steps", "Hessians", "Passes", "Kernels"]
-    header += ["Loop tests", "Temporaries", "Compile s"]
+    header += ["Host waits", "Temporaries"]
     tables = [table(header, list(map(_own_figures, results)))]
     line_ups: dict[Any, list[Result]] = {}
     for result in results:
-        line_ups.setdefault(result["p"] in (1, math.inf), []).append(result)
+        apart = result["p"] in (1, math.inf) or result["kind"] in ("targets", "degenerate")
+        line_ups.setdefault(apart, []).append(result)
     for own in line_ups.values():
         names = dict.fromkeys(name for result in own for name in result["rows"])
         peers = [name for name in names if name not in (OURS, PAPER)]
-        lines = [[label(one), *(_time_of(name, one["rows"]) for name in peers)] for one in own]
+        lines = [[one["problem"], *(_time_of(name, one["rows"]) for name in peers)] for one in own]
         tables.append(table(["Peers, in ms", *peers], lines))
     if with_paper := [result for result in results if PAPER in result["rows"]]:
         header = ["With `refine=0`", "ms", "Tensor steps", "Speed against Newton"]
@@ -63,14 +75,13 @@ def _own_figures(result: Result) -> list[str]:
     row = result["rows"][OURS]
     steps, at_least = row["steps"], "" if finishers(result["rows"]) else "> "
     return [
-        label(result),
+        result["problem"],
         milliseconds(row["seconds"]),
-        f"**{at_least}{speed_up(result):.2f}×**" if row["outcome"] == "ok" else row["outcome"],
+        f"**{at_least}{factor(speed_up(result))}**" if row["outcome"] == "ok" else row["outcome"],
         f"{max(row['error'], 0):.0e}" if row["error"] > 1e-15 else "< 1e-15",
         str(steps["tensor_steps"] + steps["descent_steps"]),
         str(steps["hessians"]),
         *_work(row),
-        "–" if row["compile_seconds"] is None else f"{row['compile_seconds']:.1f}",
     ]
 
 
@@ -96,13 +107,18 @@ def _time_of(name: str, rows: dict[str, Row]) -> str:
 def _tensor_steps_alone(result: Result) -> list[str]:
     row = result["rows"][PAPER]
     speed = f"{speed_up(result, 'Newton', PAPER):.2f}×" if row["outcome"] == "ok" else "failed"
-    return [label(result), milliseconds(row["seconds"]), str(row["steps"]["tensor_steps"]), speed]
+    return [
+        result["problem"],
+        milliseconds(row["seconds"]),
+        str(row["steps"]["tensor_steps"]),
+        speed,
+    ]
 
 
 def growth(results: list[Result]) -> str:
     lines = [
         [
-            power_of(result),
+            power_name(result["p"]),
             milliseconds(result["seconds"][1]),
             "{} and {}".format(*result["hessians"]),
             *(f"{result[key][1] / result[key][0]:.1f}×" for key in ("seconds", "bytes")),
@@ -114,15 +130,23 @@ def growth(results: list[Result]) -> str:
 
 
 def first_calls(results: list[Result]) -> str:
-    lines = [[one["problem"], *(f"{s:.2f}" for s in one["seconds"].values())] for one in results]
-    return table(["Seconds", *results[0]["seconds"]], lines)
+    lines = [
+        [
+            one["problem"],
+            *(f"{one['seconds'][way]:.1f}" if way in one["seconds"] else "–" for way in WAYS),
+        ]
+        for one in results
+    ]
+    return table(["Seconds", *WAYS], lines)
 
 
 def accelerator(results: list[Result]) -> str:
     lines = [
-        [one["problem"], f"{one['rtol']:.0e}", str(one["steps"]), *_work(one)] for one in results
+        [one["problem"], name, str(one[key]["steps"]), *_work(one[key])]
+        for one in results
+        for key, name in (("ours", "This library"), ("newton", "Newton JAX"))
     ]
-    header = ["Problem", "`rtol`", "Steps", "Passes", "Kernels", "Loop tests", "Temporaries"]
+    header = ["Problem", "Solver", "Steps", "Passes", "Kernels", "Host waits", "Temporaries"]
     return table(header, lines)
 
 
@@ -132,12 +156,14 @@ def costs(lines: list[list[str]]) -> str:
 
 def plot(panels: dict[str, list[Result]], path: Path) -> None:
     """Two columns of panels, on one scale."""
-    titles = list(panels)
-    columns = [
-        own for own in (titles[: -(-len(titles) // 2)], titles[-(-len(titles) // 2) :]) if own
-    ]
-    speeds = [max(speed_up(result), 1 / 64) for own in panels.values() for result in own]
-    figure = Figure(figsize=(11, 6.5), layout="constrained")
+    half, columns, bars = sum(map(len, panels.values())) / 2, [list[str]()], 0
+    for title, results in panels.items():
+        if len(columns) == 1 and bars and bars + len(results) / 2 > half:
+            columns.append([])
+        columns[-1].append(title)
+        bars += len(results)
+    speeds = [speed_up(result) or 1 / 64 for own in panels.values() for result in own]
+    figure = Figure(figsize=(11, 7.5), layout="constrained")
     for side, column in zip(
         figure.subfigures(1, len(columns), squeeze=False)[0], columns, strict=True
     ):
@@ -154,12 +180,18 @@ def plot(panels: dict[str, list[Result]], path: Path) -> None:
 def _bars(ax: Any, results: list[Result]) -> None:
     speeds = list(map(speed_up, results))
     colours = ["tab:blue" if speed >= 1 else "tab:red" for speed in speeds]
-    ax.barh(list(map(label, results)), [speed - 1 for speed in speeds], left=1, color=colours)
+    ax.barh(
+        [result["problem"] for result in results],
+        [speed - 1 for speed in speeds],
+        left=1,
+        color=colours,
+    )
     for place, speed in enumerate(speeds):
-        text = f" {speed:.2f}×" if speed else " failed"
+        text = f" {factor(speed)}" if speed else " failed"
         ax.text(max(speed, 1), place, text, va="center", fontsize=8)
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set_xscale("log", base=2)
+    ax.set_xscale("log")
     ax.xaxis.set_major_formatter("{x:g}×")
+    ax.xaxis.set_minor_formatter("")
     ax.tick_params(labelsize=8)
     ax.set_ylim(len(results) - 0.4, -0.6)

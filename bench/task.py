@@ -8,23 +8,38 @@ import numpy as np
 STACKED = ("batch", "simplex")
 SPARSE = ("graph", "mesh")
 SUM_TO_ONE = ("simplex", "portfolio")
-BOUNDED = ("nonnegative", *SUM_TO_ONE)
+BOUNDED = ("nonnegative", "degenerate", *SUM_TO_ONE)
 
 
 class Task(NamedTuple):
-    kind: str  # one of those above, or "dense", "quartic" or "power"
+    kind: str  # one of those above, or "dense", "targets", "wide", "quartic" or "power"
     arrays: tuple[Any, ...]  # (A, b), perhaps stacked; (A, c, G, T); or (centred, mean, k)
     accuracy: float  # relative to the optimal value
     p: float = 4
     target: np.ndarray = np.full((), np.nan)  # the value at which a peer may stop
     time_cap: float = np.inf
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """Of the values: a batch has one for each member, and several targets one each."""
+        if self.kind == "targets":
+            return tuple(self.arrays[1].shape[1:])
+        return (len(self.arrays[0]),) if self.kind in STACKED else ()
+
     def member(self, index: int) -> "Task":
-        arrays = tuple(part[index] for part in self.arrays)
-        return self._replace(arrays=arrays, target=self.target[index])
+        A, b = self.arrays
+        if self.kind == "targets":
+            return self._replace(kind="dense", arrays=(A, b[:, index]), target=self.target[index])
+        return self._replace(arrays=(A[index], b[index]), target=self.target[index])
 
     def value(self, x: np.ndarray) -> Any:
-        """At the feasible point next to x, so that to break a constraint gains nothing."""
+        """At the feasible point next to x, so that to break a constraint gains nothing.
+
+        With several targets, x has a row for each.
+        """
+        if self.kind == "targets":
+            A, B = self.arrays
+            return (((x @ A.T - B.T) ** 2) ** 2).sum(axis=-1)
         if self.kind in BOUNDED:
             x = np.maximum(x, 0)
         if self.kind in SUM_TO_ONE:
