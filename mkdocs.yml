@@ -31,6 +31,7 @@ nav:
   - Inside:
       - method.md
       - benchmarks.md
+      - benchmarking.md
       - architecture.md
 
 theme:
