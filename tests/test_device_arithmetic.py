@@ -1,5 +1,6 @@
 """Answers and gaps under an imitation of a GPU's and a TPU's arithmetic."""
 
+import general_problems as general
 import hard_problems as hard
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from reference import Reference
 
 import fastquartic_jax as fq
 from bench import counts
+from fastquartic_jax._elementary import power
 
 pytestmark = pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 regress, minimize = jax.jit(fq.l4_regression), jax.jit(fq.minimize)
@@ -22,6 +24,9 @@ FLAWS = {
         "div": off_by(lambda bits: bits % 401 - 200, np.divide),
         "sqrt": off_by(lambda bits: bits % 7 - 3, np.sqrt),
         "cbrt": off_by(-20, np.cbrt),
+        "log": off_by(4030, np.log),
+        "exp": off_by(116, np.exp),
+        "pow": off_by(4030, np.power),
     },
 }
 
@@ -69,3 +74,28 @@ def test_a_constrained_quartic_with_rough_arithmetic(rng, dtype):
     optimum = reference.minimum(equality=equality)[1]
     assert sol.converged and abs(sol.x.sum() - 1) < 1e-6
     assert max(reference.value(sol.x), float(sol.value)) - optimum <= sol.gap < 1e-5 * abs(optimum)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate|pnorm with|Power atom")
+@pytest.mark.parametrize("p", [1, 1.3, 2.7, np.inf])
+def test_other_norms_with_rough_arithmetic(dtype, p):
+    solve = jax.jit(lambda data: general.solve(data, None, p))
+    for kind in ("weights", "ridge", "units"):
+        data, units = general.table(kind, 0)
+        data = general.in_dtype(data, dtype)
+        sol = imitate(solve, data, **FLAWS["all rough"])
+        assert not general.faults(data, None, p, [sol], units)
+
+
+@pytest.mark.parametrize("exponent", [0.01, 1 / 3, 1.7, -0.35, -3, 37.3, 100])
+def test_an_accelerators_power_is_within_a_few_roundoffs(rng, dtype, exponent):
+    span = min(125, 125 / abs(exponent))
+    a = np.exp2(rng.uniform(-span, span, 10_000)).astype(dtype)
+    exact = a.astype(float) ** exponent
+    assert np.max(np.abs(power(a, exponent) / exact - 1)) < (3 + 2 * abs(exponent)) * 2.0**-24
+
+    edges = np.array([0, 1, np.inf, np.nan], dtype)
+    with np.errstate(divide="ignore"):
+        np.testing.assert_array_equal(power(edges, exponent), edges**exponent)
+    slope = jax.grad(power)(dtype(1.01), exponent)
+    np.testing.assert_allclose(slope, exponent * 1.01 ** (exponent - 1), rtol=1e-5)

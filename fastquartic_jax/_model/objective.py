@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import flag, when
+from .._elementary import quotient
 from .._linalg.constraints import Constraints
 from .._linalg.matrix import Design
 from .._linalg.normal import Curvature, Penalty
@@ -111,10 +112,11 @@ class Objective(NamedTuple):
         ridge = jnp.sqrt(self.penalty.value(x)) / penalty_unit * self.unit
         size = jnp.maximum(size, jnp.square(self.loss.rough_root(ridge)) * reciprocal(self.unit))
         size = jnp.where((size > tiny(x.dtype) ** 0.4) & (size < jnp.inf), size, 1)
-        levelled = self._replace(loss=self.loss.at_level(size, 1 / size))
-        weight = jnp.square(levelled.loss.per_value(self.unit) / penalty_unit)
+        per_size = quotient(1, size)
+        levelled = self._replace(loss=self.loss.at_level(size, per_size))
+        weight = jnp.square(quotient(levelled.loss.per_value(self.unit), penalty_unit))
         weight = jnp.minimum(weight, most_penalty_weight(x))
-        return Level(size, 1 / size, weight, levelled.scale_tolerance(given_atol))
+        return Level(size, per_size, weight, levelled.scale_tolerance(given_atol))
 
     def rank_of(self, value: Array) -> Array:
         """It grows with f, and is the same at any level."""

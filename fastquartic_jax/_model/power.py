@@ -8,21 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, flag, while_loop
-from .._numerics import joint_sums, positive_or_one, ratio, roundoff, tiny
+from .._elementary import general_power, power, quotient
+from .._numerics import is_positive, joint_sums, positive_or_one, ratio, roundoff, tiny
 from .._reductions import Peak, largest, reduced, total
 from .loss import Line, SmoothLoss
 
 _MAX_TRIALS = 40
 _FLAT_ENOUGH = 0.02  # of the first slope; the rest of the decrease is its square
-
-
-def power(a: Array, exponent: float) -> Array:
-    """Of a ≥ 0. Products and one square root are many times faster than a general power."""
-    if exponent == int(exponent) and abs(exponent) <= 16:
-        return a ** int(exponent)
-    if 2 * exponent == int(2 * exponent) and 0 < exponent <= 16:
-        return a ** int(exponent) * jnp.sqrt(a)
-    return jnp.power(a, exponent)
 
 
 class Power(SmoothLoss):
@@ -71,7 +63,7 @@ class Power(SmoothLoss):
     def root(self, value: Array) -> Array:
         """One Newton step takes out the error of the rounded exponent, which grows with a log."""
         rough = power(value, 1 / self.p)
-        excess = ratio(power(rough, self.p), value) - 1
+        excess = jnp.where(is_positive(value), quotient(power(rough, self.p), value) - 1, 1)
         return jnp.where(jnp.abs(excess) < 1 / 64, rough - rough * (excess / self.p), rough)
 
     def rough_root(self, value: Array) -> Array:
@@ -86,7 +78,7 @@ class Power(SmoothLoss):
         return value * half * half
 
     def per_value(self, unit: Array) -> Array:
-        return self._per_level(jnp.power(self._times_level(unit), 1 - self.p / 2))
+        return self._per_level(general_power(self._times_level(unit), 1 - self.p / 2))
 
     def roundoffs(self, unit: Array) -> Array:
         """The exponents themselves are rounded, which costs a logarithm."""
@@ -105,7 +97,7 @@ class Power(SmoothLoss):
 
     def _slope_inverse(self, force: Array) -> Array:
         """The size of residual that has a slope of this size."""
-        return self._times_level(power(self._times_level(force) / self.p, 1 / (self.p - 1)))
+        return self._times_level(power(self._times_level(force) * (1 / self.p), 1 / (self.p - 1)))
 
     def _quadratic_bound(self, residual: Array, force: Array) -> tuple[Array, Array]:
         """From the least curvature on the way to the changed slope; and where that is known."""

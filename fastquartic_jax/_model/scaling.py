@@ -11,6 +11,7 @@ from jax import Array
 
 from .._backend.control import when
 from .._backend.kernels import together
+from .._elementary import quotient
 from .._linalg.constraints import Constraints
 from .._linalg.matrix import Design, Matrix
 from .._linalg.normal import Penalty
@@ -169,7 +170,8 @@ def scaled_objective(
         sums = reduced(jnp.square(design.row_squares), loss.value(b))
         row_norm, b_norm = map(loss.rough_root, sums)
     else:
-        penalty_weight = jnp.minimum(jnp.square(loss.per_value(unit) / scaling.penalty_unit), limit)
+        per_value = quotient(loss.per_value(unit), scaling.penalty_unit)
+        penalty_weight = jnp.minimum(jnp.square(per_value), limit)
         row_norm, b_norm = loss.norm(jnp.sqrt(design.row_squares)), loss.norm(b)
     return Objective(
         loss=loss,
