@@ -17,7 +17,7 @@ def while_loop(go_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], sta
     """`lax.while_loop`, for a carry that may start from constants inside `shard_map`.
 
     Under `vmap` a member that has ended keeps its carry. JAX would do that with a kernel for each
-    leaf; a `go_on` that asks `in_any_member` does without.
+    leaf.
     """
 
     def turn(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
@@ -27,6 +27,16 @@ def while_loop(go_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], sta
 
     first = vary(together((go_on(start), start)))
     return stored(lax.while_loop(lambda carry: in_any_member(carry[0]), turn, first)[1])
+
+
+def while_any(go_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], start: Tree) -> Tree:
+    """Under `vmap`, all members step while any goes on: `step` must spare those that have ended."""
+
+    def with_test(carry: Tree) -> tuple[Array, Tree]:
+        return vary(together((in_any_member(go_on(carry)), carry)))
+
+    loop = lax.while_loop(lambda c: c[0], lambda c: with_test(step(stored(c[1]))), with_test(start))
+    return stored(loop[1])
 
 
 @jax.custom_batching.custom_vmap

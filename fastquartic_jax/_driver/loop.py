@@ -12,7 +12,7 @@ from .._backend.control import (
     in_this_member,
     select,
     when,
-    while_loop,
+    while_any,
 )
 from .._certify.verdict import Verdict, is_always_exact, judge
 from .._linalg.dense import MAX_PASSES
@@ -41,7 +41,7 @@ class Loop(NamedTuple):
         states = (method and method.init(iterate, verdict) for method in self)
         first = Turn(status, iterate, verdict, is_hard, count(), *states)
         first = first._replace(iterate=iterate._replace(wants_factor=self._is_careful(first)))
-        last = while_loop(lambda turn: in_any_member(turn.status == RUNNING), self._turn, first)
+        last = while_any(lambda turn: turn.status == RUNNING, self._turn, first)
         if self.careful is None:
             return last
         finished = self.careful.finish(last.careful, last.iterate, last.verdict)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import count, flag, in_any_member, in_this_member, select, while_loop
+from .._backend.control import count, flag, in_any_member, in_this_member, select, while_any
 from .._certify.bound import expected_margin, hessian_weights
 from .._certify.rounding import estimate_rounding
 from .._certify.verdict import Verdict, plain_bound, target_of
@@ -95,7 +95,7 @@ class Descent(Method):
 
         moving = active & self._may_move(state, iterate)
         first = Round(moving, state, iterate, count(), state.decrement, flag(False))
-        end = while_loop(lambda last: in_any_member(last.moving), step, first)
+        end = while_any(lambda last: last.moving, step, first)
         planned = self._plan(end.state, end.iterate, verdict, end.steps, end.first_decrement)
         # A member's steps must not depend on its neighbours.
         state, iterate = select(active & ~end.paused, planned, (end.state, end.iterate))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import count, flag, in_any_member, in_this_member, select, when, while_loop
+from .._backend.control import count, flag, in_this_member, select, when, while_any
 from .._certify.verdict import Held
 from .._linalg.cholesky import cholesky_and_inverse
 from .._linalg.normal import Factor
@@ -116,9 +116,7 @@ def project_step(
     side = jnp.where(is_equality & (held.side == 0), 1, held.side)
     progress = count(len(side) + 1), count(_PATIENCE), count(), flag(needed)
     start = Pivots(tableau, held, jnp.zeros_like(gradient), side, *progress)
-    end = while_loop(
-        lambda last: in_any_member(last.unsolved & (last.pivots < _MAX_PIVOTS)), pivot, start
-    )
+    end = while_any(lambda last: last.unsolved & (last.pivots < _MAX_PIVOTS), pivot, start)
     side, half = end.held.side, end.half_step
     step = -dot(half, whitener) / multiple
     to_bound = region.of_bounds(on_side(side, -rooms[0], rooms[1]))
