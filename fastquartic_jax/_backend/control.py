@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .devices import waits_for_host
 from .kernels import stored, together
 from .sharding import row_blocks, vary, varying_like
 
@@ -37,6 +38,15 @@ def while_any(go_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], star
 
     loop = lax.while_loop(lambda c: c[0], lambda c: with_test(step(stored(c[1]))), with_test(start))
     return stored(loop[1])
+
+
+def peeled(step: Callable[[Tree], Tree], start: Tree) -> Tree:
+    """The start of a loop whose first turn is all but certain.
+
+    An accelerator gets that turn before the loop. It then waits for the host neither for the test
+    nor at the branches that `start` decides.
+    """
+    return step(start) if waits_for_host() else start
 
 
 @jax.custom_batching.custom_vmap
@@ -71,6 +81,11 @@ def if_any_member(condition: Array, rare: Callable[[], Tree], usual: Callable[[]
     """Under `vmap`, one branch for the whole batch: `rare` must serve every member."""
     branches = (lambda branch=branch: vary(together(branch())) for branch in (rare, usual))
     return stored(lax.cond(in_any_member(condition), *branches))
+
+
+def unless_light(condition: Array, whole: Callable[[], Tree], short: Callable[[], Tree]) -> Tree:
+    """`if_any_member`, for a `whole` that is always right and costs less than a wait for the host."""
+    return whole() if waits_for_host() else if_any_member(condition, whole, short)
 
 
 def when(needed: Array, update: Callable[[Tree], Tree], value: Tree) -> Tree:

@@ -27,6 +27,14 @@ def by_device(*, cpu: Callable[[], Tree], other: Callable[[], Tree]) -> Tree:
     return lax.platform_dependent(cpu=lambda: vary(cpu()), default=lambda: vary(other()))
 
 
+def waits_for_host() -> bool:
+    """Whether each branch and loop test is likely to cost a round trip, as on a GPU.
+
+    It goes by the default device, so that only one choice is traced. Either must be right anywhere.
+    """
+    return not TUNED_FOR_CPU or platform() != "cpu"
+
+
 def platform(arrays: object = ()) -> str:
     """Where a call on a pytree of arrays runs: "cpu", "gpu" or "tpu".
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import count, flag, if_any_member, select, while_loop
+from .._backend.control import count, flag, if_any_member, peeled, select, while_loop
 from .._backend.kernels import together
 from .._certify.verdict import Candidate, Held
 from .._linalg.matrix import Design
@@ -40,7 +40,10 @@ def start(
     objective = scaled_objective(shared, target, scaling, constraints, scaling.unit)
     if isinstance(objective.loss, Pinball):  # no outlier may decide the start
         usual = scaling.unit if design.row_scale is None else objective.loss.usual_size(target.b)
-        cap = OUTLIER * typical_size(target.b, usual)
+        # A long row may have a b to match. Scaled entries are about 1/4 to 1/2 on average.
+        length = jnp.sqrt(design.row_squares * (4 / len(design.column_scale)))
+        length = length if design.row_scale is None else ratio(length, design.row_scale)
+        cap = OUTLIER * typical_size(target.b, usual) * jnp.maximum(length, 1)
         objective = objective._replace(given_b=jnp.clip(target.b, -cap, cap))
 
     x, residual, solves = (
@@ -130,18 +133,18 @@ def _least_squares(
         x, residual, fits, _ = carry
         whole = functools.partial(slope_of, objective.design, factor.weights, residual)
         sampled = functools.partial(solver.sum_sampled_rows, factor, slope_of, 0 * x, residual)
-        slope = (
-            whole()
-            if factor.sample is None
-            else if_any_member(factor.holds_all_rows, whole, sampled)
-        )
+        if factor.sample is None:
+            slope, is_void = whole(), flag(False)
+        else:  # the first fit takes no branch, and so is void if the factor has left its sample
+            slope = if_any_member(factor.holds_all_rows & (fits > 0), whole, sampled)
+            is_void = factor.holds_all_rows & (fits == 0)
         x -= solver.precondition(factor, slope + objective.penalty.times(x))[0]
         fitted = objective.residual(x)
         before, after = reduced(Peak(jnp.abs(residual)), Peak(jnp.abs(fitted)))
-        again = after < solver.accuracy(factor) * before
+        again = is_void | (after < solver.accuracy(factor) * before)
         return x, fitted, fits + 1, again & (fits + 1 < _MAX_FITS)
 
     first = x, residual, count(), flag(True)
     if isinstance(objective.loss, Pinball):  # its own steps go on from a rough fit just as well
         return fit(first)[:3]
-    return while_loop(lambda carry: carry[3], fit, first)[:3]
+    return while_loop(lambda carry: carry[3], fit, peeled(fit, first))[:3]

@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import Tree, count, flag, if_any_member, while_loop
-from .._backend.devices import by_device
+from .._backend.control import Tree, count, flag, if_any_member, peeled, unless_light, while_loop
 from .._numerics import (
     diagonal_matrix,
     diagonal_of,
@@ -129,18 +128,19 @@ class DenseSolver(NormalSolver):
         )[0]
 
     def in_passes(
-        self, one_pass: Callable[[Roots, Array], Factor], like: Roots
+        self, one_pass: Callable[[Roots, Array], Factor], like: Roots, starts_quick: bool = False
     ) -> tuple[Factor, Array]:
         """Repeat `one_pass(like, passes so far)` while its factor is rough, and count them."""
         n, held, zero = self.design.matrix.shape[0], self.held_rows, like.error
         sample = None if held == n else jnp.zeros(held, jnp.int32)
         weights, no = jnp.zeros(n, zero.dtype), flag(False)
         blank = Factor(weights, sample, zero, zero, zero, zero, flag(True), no, no, like)
-        return while_loop(
-            lambda carry: carry[0].is_rough & (carry[1] < MAX_PASSES),
-            lambda carry: (one_pass(carry[0].state, carry[1]), carry[1] + 1),
-            (blank, count()),
-        )
+
+        def step(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
+            return one_pass(carry[0].state, carry[1]), carry[1] + 1
+
+        first = peeled(step, (blank, count())) if starts_quick else (blank, count())
+        return while_loop(lambda carry: carry[0].is_rough & (carry[1] < MAX_PASSES), step, first)
 
     def one_pass(
         self,
@@ -269,9 +269,7 @@ class DenseSolver(NormalSolver):
             return whitener, root
         if self.is_restricted or self.is_compact:
             return products()
-        return by_device(  # an accelerator waits longer at a branch than for the products
-            cpu=lambda: if_any_member(in_basis, products, lambda: (whitener, root)), other=products
-        )
+        return unless_light(in_basis, products, lambda: (whitener, root))
 
     def precondition(self, factor: Factor, gradient: Array) -> tuple[Array, Array]:
         half = dot(factor.state.whitener, gradient)

@@ -125,7 +125,7 @@ def _first_factor(solver: DenseSolver, freedom: Freedom | None, care: Care) -> t
 
     if care == "never" and solver.held_rows == len(weights):
         return one_pass(first, count()), count(1)
-    return solver.in_passes(one_pass, first)
+    return solver.in_passes(one_pass, first, starts_quick=care != "always")
 
 
 def careful_solver(

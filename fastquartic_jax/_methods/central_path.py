@@ -16,6 +16,8 @@ from .complementarity import Limited, Pairs, Split
 
 # Too large a first μ costs a step or two. Too small a one jams the steps against the boundary.
 _FIRST_MARGIN = 4
+_KINK_MARGIN = 2  # in mean residuals. It starts most of y mid-interval, and so A'y near 0
+_EPIGRAPH_MARGIN = 1 / 8  # above the largest residual, so that the worst rows start with weight
 # The slope along a null direction that counts as 0, in roundoffs of its terms for each √d. Less
 # would leave the factor, whose condition grows as the square, too inexact to prove anything.
 _NULL_SLOPE = 16
@@ -78,14 +80,18 @@ def first_path(objective: Objective, point: Point, violation: Array) -> Path:
     rows_a_limit = jnp.maximum(_FIRST_MARGIN * n / m, 1) if len(region.lower) else 1
     rows, force, limits, active = None, None, None, None
     if isinstance(loss, Largest):
-        slack = reach * (1 + rows_a_limit) - outward(x) * point.residual[None, :]
+        headroom = rows_a_limit if len(region.lower) else _EPIGRAPH_MARGIN
+        slack = reach * (1 + headroom) - outward(x) * point.residual[None, :]
         # Rows that only pad A would lower every other pair's share of the gap.
         is_present = (design.row_squares > 0) | (sizes > 0) | (largest(sizes) == 0)
         dual = jnp.where(is_present[None, :], 1 / slack, 0)
         mu = 1 / jnp.add(*reduced(*dual))
         rows = Pairs(slack, mu * dual)
     elif loss.degree < 2:
-        mu = rows_a_limit * (reach / 4 if isinstance(loss, Pinball) else loss.value(reach) / 2)
+        if isinstance(loss, Pinball):
+            mu = reach * jnp.maximum(rows_a_limit / 4, _KINK_MARGIN)
+        else:
+            mu = rows_a_limit * loss.value(reach) / 2
         rows, force = _central_parts(objective, point.residual, reach, mu)
     elif acts_on_norm(objective):
         mu = loss.degree * jnp.square(reach) * n ** (2 / loss.degree) / m

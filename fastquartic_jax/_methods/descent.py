@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import count, flag, in_any_member, in_this_member, select, while_any
+from .._backend.control import count, flag, in_any_member, in_this_member, peeled, select, while_any
 from .._certify.bound import expected_margin, hessian_weights
 from .._certify.rounding import estimate_rounding
 from .._certify.verdict import Verdict, plain_bound, target_of
@@ -80,8 +80,7 @@ class Descent(Method):
         first_round = max(math.ceil((self.solver.cost / 2) ** 0.5), 2)
         budget = first_round * (1 + iterate.stats.hessians) if self.solver.cost else count(1)
 
-        def step(last: Round) -> Round:
-            moving = in_this_member(last.moving)
+        def step(last: Round, moving: Array) -> Round:
             state, iterate = self._descend(last.state, last.iterate, moving)
             steps = last.steps + count(moving)
             moving &= self._may_move(state, iterate)
@@ -95,7 +94,12 @@ class Descent(Method):
 
         moving = active & self._may_move(state, iterate)
         first = Round(moving, state, iterate, count(), state.decrement, flag(False))
-        end = while_any(lambda last: last.moving, step, first)
+        # A step with pivots is too much to compile twice, and one that iterates too much to waste.
+        if iterate.candidate.held is None and not self.solver.is_iterative:
+            first = peeled(lambda first: step(first, first.moving), first)
+        end = while_any(
+            lambda last: last.moving, lambda last: step(last, in_this_member(last.moving)), first
+        )
         planned = self._plan(end.state, end.iterate, verdict, end.steps, end.first_decrement)
         # A member's steps must not depend on its neighbours.
         state, iterate = select(active & ~end.paused, planned, (end.state, end.iterate))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import count, flag, if_any_member, in_this_member, select, when
+from .._backend.control import count, flag, select, unless_light, when
 from .._certify.verdict import Verdict
 from .._model.region import on_side
 from .._numerics import positive_or_one
@@ -102,10 +102,8 @@ class ProjectedDescent(Descent):
 
     def _descend(self, state: State, iterate: Iterate, moving: Array) -> tuple[State, Iterate]:
         steps = moving & state.own.is_aimed
-        state, iterate = if_any_member(
-            steps,
-            lambda: self._step(state, iterate, in_this_member(steps)),
-            lambda: (state, iterate),
+        state, iterate = unless_light(
+            steps, lambda: self._step(state, iterate, steps), lambda: (state, iterate)
         )
         state, iterate = self._aim(state, iterate, moving)
         return state, select(moving, self.observe(iterate), iterate)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import flag, when
+from .._backend.control import flag, unless_light
 from .._elementary import quotient
 from .._linalg.constraints import Constraints
 from .._linalg.matrix import Design
@@ -234,8 +234,10 @@ class Objective(NamedTuple):
         allowed = (1 + margin) * (8 / 3) ** 0.5 * jnp.sqrt(quadratic) * jnp.sqrt(line.quartic)
         excess = jnp.abs(line.cubic) - allowed
         if self.cubic is not None:  # its rounding takes a pass to estimate, and seldom matters
-            excess = when(
-                excess > 0, lambda by: by - 64 * margin**2 * self.cubic_magnitude(size), excess
+            excess = unless_light(
+                excess > 0,
+                lambda: excess - 64 * margin**2 * self.cubic_magnitude(size),
+                lambda: excess,
             )
         return (quadratic < 0) | ((excess > 0) & (line.quartic > 0))
 
