@@ -130,7 +130,8 @@ def duality_gap(
 
     def of_rows(design: Design, weights: Array, residual: Array) -> tuple[Array, Array]:
         force = weights * design.times(step)
-        return total(objective.loss.conjugate(residual, force / kept)), design.pull_back(force)
+        # Unlike `total`, a plain sum lets a CPU vectorise these costly terms.
+        return jnp.sum(objective.loss.conjugate(residual, force / kept)), design.pull_back(force)
 
     zero = jnp.zeros((), step.dtype), jnp.zeros_like(step)
     rows, pull = solver.sum_sampled_rows(factor, of_rows, zero, point.residual)

@@ -125,7 +125,7 @@ def _collect(
     moved = residual_error * steepness * (2 if loss.degree == 1 else 1)
     value, floor, extent = reduced(
         loss.summand(moved + roundoffs * u * loss.value(residual)),
-        8 / 3 * grain * loss.curvature(jnp.sqrt(jnp.square(size) + 8 * grain)),
+        8 / 3 * grain * loss.curvature_at_root(jnp.square(size) + 8 * grain),
         magnitude,
     )
     value += (4 if loss.degree == 4 else roundoffs) * u * sloped

@@ -1,11 +1,13 @@
 """The one loop. A turn factors, moves, evaluates and certifies, each only if that is wanted."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import (
+    Tree,
     count,
     flag,
     in_any_member,
@@ -57,6 +59,12 @@ class Loop(NamedTuple):
     def _is_careful(self, turn: Turn) -> Array:
         return turn.handed_over if self.quick and self.careful else flag(self.quick is None)
 
+    def _ask(self, turn: Turn, question: Callable[[Method, Any], Tree]) -> Tree:
+        """The answer of the method that is in charge, from its own state."""
+        pairs = zip(self, (turn.quick, turn.careful), strict=True)
+        answers = [question(method, state) for method, state in pairs if method]
+        return select(self._is_careful(turn), answers[-1], answers[0])
+
     def _turn(self, turn: Turn) -> Turn:
         running, is_careful = in_this_member(turn.status == RUNNING), self._is_careful(turn)
         # A batch pays for every move that any member makes, so the careful ones wait.
@@ -88,15 +96,19 @@ class Loop(NamedTuple):
         turn, (point, old, *_) = turn._replace(careful=state), iterate.candidate
         objective = method.objective.at_level(iterate.candidate.level)
         solver = method.solver_for(iterate.candidate)
-        pairs = zip(self, (turn.quick, turn.careful), strict=True)
-        wishes = [method.row_weights(own, iterate, turn.verdict) for method, own in pairs if method]
-        weights, expected_gap = select(is_careful, wishes[-1], wishes[0])
+        outlook = self._ask(turn, lambda method, own: method.outlook(own, iterate, turn.verdict))
+        # With one outlook, XLA computes only once what the two methods' weights have in common.
+        weights = self._ask(
+            turn, lambda method, own: method.row_weights(own, iterate.candidate, outlook)
+        )
 
         curvature = objective.curvature(point.x)
         new = solver.one_pass(weights, objective.penalty_weight, old.state, is_careful, curvature)
         again = new.is_rough & (turn.passes + 1 < MAX_PASSES)
         iterate = iterate.with_candidate(
-            factor=select(new.failed, old, new), at_point=~new.failed, expected_gap=expected_gap
+            factor=select(new.failed, old, new),
+            at_point=~new.failed,
+            expected_gap=outlook.expected_gap,
         )
         iterate = iterate._replace(wants_factor=again, wants_verdict=is_careful & ~again)
         iterate = iterate.counting(hessians=~again, linear_solves=is_careful)

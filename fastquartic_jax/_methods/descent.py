@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, flag, in_any_member, in_this_member, peeled, select, while_any
-from .._certify.bound import expected_margin, hessian_weights
+from .._certify.bound import expected_margin
 from .._certify.rounding import estimate_rounding
 from .._certify.verdict import Verdict, plain_bound, target_of
 from .._numerics import finite_or_zero, positive_or_one, power_of_two, ratio, reciprocal, rough_log2
 from .._reductions import inner, largest
 from .._status import Status, first_that_holds
-from .method import Iterate, Method
+from .method import Iterate, Method, Outlook
 
 _MAX_ATTEMPTS = 6  # at the certificate; each evaluates afresh, and so gains the dtype's digits
 
@@ -62,10 +62,10 @@ class Descent(Method):
         progress = verdict.bound, jnp.zeros_like(rtol)
         return State(jnp.zeros_like(x), *progress, *aim, count(), ~no, no, ~no, no, no)
 
-    def row_weights(self, state: State, iterate: Iterate, verdict: Verdict) -> tuple[Array, Array]:
+    def outlook(self, state: State, iterate: Iterate, verdict: Verdict) -> Outlook:
         recent = jnp.where(state.decrement <= state.goal, 0, state.decrease)
-        gap, point = jnp.maximum(finite_or_zero(state.decrement), recent), iterate.candidate.point
-        return hessian_weights(self.objective, point, gap, state.scale, self.condition), gap
+        gap = jnp.maximum(finite_or_zero(state.decrement), recent)
+        return Outlook(gap, state.scale, self.condition, gap)
 
     def move(
         self, state: State, iterate: Iterate, verdict: Verdict, active: Array

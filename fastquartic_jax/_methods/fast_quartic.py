@@ -11,14 +11,13 @@ from jax import Array
 
 from .._backend.control import count, flag, select, when
 from .._backend.kernels import together
-from .._certify.bound import hessian_weights
 from .._certify.verdict import Verdict
 from .._linalg.normal import Factor, NormalSolver
 from .._model.objective import Direction, Objective, Point
 from .._numerics import finite_or_zero, roundoff, tiny
 from .._status import Status, first_that_holds
 from .aux_min import Model
-from .method import Iterate, Method
+from .method import Iterate, Method, Outlook
 from .metric import Metric, lewis_metric, metric_of, sampled_metric
 from .rho_search import SMOOTHNESS_ROOM, Search, rho_search
 
@@ -137,11 +136,10 @@ class TensorMethod(Method):
         )
         return State(lewis, sequence, sequence.decrease, flag(False), count(), unknown, unknown)
 
-    def row_weights(self, state: State, iterate: Iterate, verdict: Verdict) -> tuple[Array, Array]:
+    def outlook(self, state: State, iterate: Iterate, verdict: Verdict) -> Outlook:
         point, old, *_ = iterate.candidate
         gap = jnp.minimum(self.solver.precondition(old, point.gradient)[1], verdict.bound)
-        scale = self.objective.measure(point).scale
-        return hessian_weights(self.objective, point, gap, scale, self.condition), gap
+        return Outlook(gap, self.objective.measure(point).scale, self.condition, gap)
 
     def _metric(self, state: State) -> Metric:
         if state.lewis is not None:

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, flag, select, when
-from .._certify.bound import hessian_weights
 from .._certify.duality import Duals
 from .._certify.rays import is_ray, proves_empty
 from .._certify.verdict import Candidate, Face, Held, Verdict, is_always_exact
@@ -35,7 +34,7 @@ from .central_path import (
 )
 from .incumbent import Incumbent
 from .mehrotra import Newton, Step
-from .method import Iterate, Method
+from .method import Iterate, Method, Outlook
 
 _MAX_TURNS = 300
 _PATIENCE = 12  # finishing turns that lower neither f nor the dual residual
@@ -188,25 +187,23 @@ class InteriorPoint(Method):
         state = state._replace(is_started=flag(True))
         return state, iterate.with_candidate(point=point, factor=factor)
 
-    def row_weights(self, state: State, iterate: Iterate, verdict: Verdict) -> tuple[Array, Array]:
-        candidate, sizes = iterate.candidate, state.sizes
-        objective, rows = (
-            self.objective.at_level(candidate.level),
-            row_pairs(self.objective, state.path),
-        )
+    def outlook(self, state: State, iterate: Iterate, verdict: Verdict) -> Outlook:
         # Rounding shows first in the smallest product, and an exact evaluation is costly.
-        mu = state.path.mu * sizes.unit
-        expected = mu / 16 if self._has_pairs else state.expected * sizes.size
-        expected = jnp.where(state.is_finishing, 0, expected)
-        if rows is not None:
-            return rows.weights, expected
+        mu = state.path.mu * state.sizes.unit
+        expected = mu / 16 if self._has_pairs else state.expected * state.sizes.size
         # The first factor knows nothing of the limits, which may hold all that A leaves weak.
         condition = self.condition if state.path.limits is None else jnp.zeros_like(mu)
-        size = jnp.maximum(sizes.size, mu)
-        weights = hessian_weights(
-            objective, candidate.point, state.expected * size, size, condition
+        size = jnp.maximum(state.sizes.size, mu)
+        return Outlook(
+            state.expected * size, size, condition, jnp.where(state.is_finishing, 0, expected)
         )
-        return jnp.where(objective.design.row_squares > 0, weights, 0), expected
+
+    def row_weights(self, state: State, candidate: Candidate, outlook: Outlook) -> Array:
+        rows = row_pairs(self.objective, state.path)
+        if rows is not None:
+            return rows.weights
+        weights = super().row_weights(state, candidate, outlook)
+        return jnp.where(self.objective.design.row_squares > 0, weights, 0)
 
     def _newton(self, state: State, iterate: Iterate, verdict: Verdict) -> Newton:
         candidate = iterate.candidate

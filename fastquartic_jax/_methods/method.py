@@ -8,6 +8,7 @@ import equinox as eqx
 from jax import Array
 
 from .._backend.control import count
+from .._certify.bound import hessian_weights
 from .._certify.verdict import Candidate, Verdict
 from .._linalg.normal import NormalSolver
 from .._model.objective import Objective
@@ -32,6 +33,15 @@ class Iterate(NamedTuple):
         totals = vars(self.stats)
         more = {name: totals[name] + count(amount) for name, amount in work.items()}
         return self._replace(stats=Stats(**{**totals, **more}))
+
+
+class Outlook(NamedTuple):
+    """The first three set the floor under a Hessian's row weights."""
+
+    decrease: Array  # that f has left, at a guess
+    scale: Array
+    condition: Array
+    expected_gap: Array  # of the next verdict
 
 
 class Method(eqx.Module):
@@ -66,8 +76,13 @@ class Method(eqx.Module):
         return iterate, verdict
 
     @abc.abstractmethod
-    def row_weights(self, state: Any, iterate: Iterate, verdict: Verdict) -> tuple[Array, Array]:
-        """For the factor that it asked for; and the gap that it expects at this point."""
+    def outlook(self, state: Any, iterate: Iterate, verdict: Verdict) -> Outlook:
+        """At the point for which it asked for a factor."""
+
+    def row_weights(self, state: Any, candidate: Candidate, outlook: Outlook) -> Array:
+        """For that factor."""
+        objective = self.objective.at_level(candidate.level)
+        return hessian_weights(objective, candidate.point, *outlook[:3])
 
     @abc.abstractmethod
     def move(

@@ -96,6 +96,9 @@ class RowLoss(eqx.Module):
     def curvature(self, residual: Array) -> Array:
         return derivative(self.slope, jnp.ones_like(residual))(residual)
 
+    def curvature_at_root(self, square: Array) -> Array:
+        return self.curvature(jnp.sqrt(square))
+
     @abc.abstractmethod
     def norm(self, sizes: Array) -> Array:
         """The norm that the loss is a power of."""
@@ -178,6 +181,9 @@ class FourthPower(SmoothLoss):
 
     def value(self, residual: Array) -> Array:
         return residual**4
+
+    def curvature_at_root(self, square: Array) -> Array:
+        return 12 * square
 
     def norm(self, sizes: Array) -> Array:
         return fourth_norm(sizes)
