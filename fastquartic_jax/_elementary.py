@@ -1,6 +1,6 @@
 """Powers and quotients that are right to a few roundoffs on any device.
 
-A TPU's `log` may be 4,030 places off, its `exp` 116 and its division 198. Sums and products are not.
+A TPU's `log` may be 4,030 places off, its `exp` 116 and its division 198.
 """
 
 import functools

@@ -30,6 +30,7 @@ LAYERS = [
         "_solution",
         "_options",
         "_status",
+        "_elementary",
         "_reductions",
         "_numerics",
         "_backend",

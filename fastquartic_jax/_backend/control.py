@@ -40,13 +40,17 @@ def while_any(go_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], star
     return stored(loop[1])
 
 
-def peeled(step: Callable[[Tree], Tree], start: Tree) -> Tree:
-    """The start of a loop whose first turn is all but certain.
+def peeled(step: Callable[[Tree], Tree], start: Tree, turns: int = 1) -> Tree:
+    """The start of a loop whose first turns are all but certain.
 
-    An accelerator gets that turn before the loop. It then waits for the host neither for the test
+    An accelerator gets those before the loop. It then waits for the host neither for their tests
     nor at the branches that `start` decides.
     """
-    return step(start) if waits_for_host() else start
+    if not waits_for_host():
+        return start
+    if turns == 1:
+        return step(start)
+    return stored(repeat(turns, lambda _, last: together(step(stored(last))), together(start)))
 
 
 @jax.custom_batching.custom_vmap
@@ -84,7 +88,7 @@ def if_any_member(condition: Array, rare: Callable[[], Tree], usual: Callable[[]
 
 
 def unless_light(condition: Array, whole: Callable[[], Tree], short: Callable[[], Tree]) -> Tree:
-    """`if_any_member`, for a `whole` that is always right and costs less than a wait for the host."""
+    """`if_any_member`, where `whole` is always right and costs less than a wait for the host."""
     return whole() if waits_for_host() else if_any_member(condition, whole, short)
 
 

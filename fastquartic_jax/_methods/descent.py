@@ -20,6 +20,7 @@ from .._status import Status, first_that_holds
 from .method import Iterate, Method, Outlook
 
 _MAX_ATTEMPTS = 6  # at the certificate; each evaluates afresh, and so gains the dtype's digits
+_LEAST_ROUND = 2  # steps; one alone says little of the rate
 
 
 class State(NamedTuple):
@@ -77,7 +78,7 @@ class Descent(Method):
         )
         state, iterate = self._restart(state, iterate, active & (state.restart | formed))
         # Each factor must last longer than the one before, so that few are formed.
-        first_round = max(math.ceil((self.solver.cost / 2) ** 0.5), 2)
+        first_round = max(math.ceil((self.solver.cost / 2) ** 0.5), _LEAST_ROUND)
         budget = first_round * (1 + iterate.stats.hessians) if self.solver.cost else count(1)
 
         def step(last: Round, moving: Array) -> Round:
@@ -96,7 +97,7 @@ class Descent(Method):
         first = Round(moving, state, iterate, count(), state.decrement, flag(False))
         # A step with pivots is too much to compile twice, and one that iterates too much to waste.
         if iterate.candidate.held is None and not self.solver.is_iterative:
-            first = peeled(lambda first: step(first, first.moving), first)
+            first = peeled(lambda last: step(last, last.moving), first, _LEAST_ROUND)
         end = while_any(
             lambda last: last.moving, lambda last: step(last, in_this_member(last.moving)), first
         )

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import count, flag, in_this_member, select, when, while_any
+from .._backend.control import count, flag, in_this_member, peeled, select, when, while_any
+from .._backend.devices import waits_for_host
 from .._certify.verdict import Held
 from .._linalg.cholesky import cholesky_and_inverse
 from .._linalg.normal import Factor
@@ -85,11 +86,14 @@ def project_step(
     whitener, multiple = factor.state.whitener, factor.multiple
     is_equality = region.lower == region.upper
 
-    def pivot(last: Pivots) -> Pivots:
+    def pivot(last: Pivots, may_be_first: bool = True) -> Pivots:
         side = last.following
         active = side != 0
         changed = last.unsolved & jnp.any(active != last.tableau.active)
-        tableau = when(changed, lambda tableau: tableau.holding(active), last.tableau)
+        if may_be_first:
+            tableau = when(changed, lambda tableau: tableau.holding(active), last.tableau)
+        else:  # the last pivot made an exchange
+            tableau = select(in_this_member(changed), last.tableau.holding(active), last.tableau)
         # From the last multipliers, so that errors are relative to what is left of the gradient.
         multipliers = jnp.where(active, held.multipliers, 0)
         half = dot(whitener, gradient + region.pull_back(multipliers))
@@ -116,7 +120,11 @@ def project_step(
     side = jnp.where(is_equality & (held.side == 0), 1, held.side)
     progress = count(len(side) + 1), count(_PATIENCE), count(), flag(needed)
     start = Pivots(tableau, held, jnp.zeros_like(gradient), side, *progress)
-    end = while_any(lambda last: last.unsolved & (last.pivots < _MAX_PIVOTS), pivot, start)
+    end = while_any(
+        lambda last: last.unsolved & (last.pivots < _MAX_PIVOTS),
+        lambda last: pivot(last, may_be_first=not waits_for_host()),
+        peeled(pivot, start),
+    )
     side, half = end.held.side, end.half_step
     step = -dot(half, whitener) / multiple
     to_bound = region.of_bounds(on_side(side, -rooms[0], rooms[1]))

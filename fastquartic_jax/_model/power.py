@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import count, flag, while_loop
+from .._backend.control import count, flag, peeled, select, while_loop
 from .._elementary import general_power, power, quotient
 from .._numerics import is_positive, joint_sums, positive_or_one, ratio, roundoff, tiny
 from .._reductions import Peak, largest, reduced, total
@@ -91,8 +91,8 @@ class Power(SmoothLoss):
         distance = self.residual_for(share)
         if self.p <= 2:
             return self.curvature(jnp.maximum(jnp.abs(residual), distance))
-        if self.level is not None:  # a high power rises like a wall, which may be near
-            distance = jnp.maximum(distance - jnp.abs(residual), 2 * distance / self.p)
+        # A high power rises like a wall, which may be near.
+        distance = jnp.maximum(distance - jnp.abs(residual), 2 * distance / self.p)
         return jnp.maximum(self.curvature(residual), 2 * ratio(share, distance * distance))
 
     def _slope_inverse(self, force: Array) -> Array:
@@ -200,5 +200,6 @@ class PowerLine(NamedTuple):
 
         zero, usable = jnp.zeros_like(first), (first > 0) & (first < jnp.inf)
         start: Any = count(), flag(usable), zero, zero + jnp.inf, jnp.where(usable, first, 0)
+        start = peeled(lambda start: select(usable, trial(start), start), start)
         length: Array = while_loop(lambda carry: carry[1], trial, start)[4]
         return sign * length
