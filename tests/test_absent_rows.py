@@ -8,6 +8,8 @@ from problems import D, N, cast, regression
 
 import fastquartic_jax as fq
 
+pytestmark = pytest.mark.slow
+
 KEPT = N - 7
 
 

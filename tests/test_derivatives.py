@@ -125,6 +125,7 @@ def test_a_ridge_alone_sets_the_derivative_where_rows_are_fitted():
 
 
 @jax.numpy_dtype_promotion("standard")  # Optax mixes its integer count with floats
+@pytest.mark.slow
 def test_training_through_the_solver_lowers_the_loss(rng):
     seen, queries = rng.uniform(-2, 2, (2, 8, 20))
     phase = rng.uniform(0, 6, (8, 1))

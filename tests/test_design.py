@@ -135,6 +135,7 @@ def test_only_the_backend_asks_for_the_default_device():
     assert asking == {"_backend"}
 
 
+@pytest.mark.slow
 def test_an_accelerators_temporaries_are_smaller_than_a_tall_a():
     A, b = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((1_000_003, 20), (1_000_003,)))
     with jax.enable_x64(False), counts.as_accelerator():

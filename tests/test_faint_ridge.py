@@ -9,6 +9,8 @@ import fastquartic_jax as fq
 from fastquartic_jax._driver import start
 from fastquartic_jax._methods import fast_quartic
 
+pytestmark = pytest.mark.slow
+
 ROWS, COLUMNS = 200, 60
 
 
@@ -25,7 +27,6 @@ def solve_each(rng, dtype, x0, solver=None):
 
 
 @pytest.mark.parametrize("far", [False, True])
-@pytest.mark.slow
 def test_x_stays_a_good_fit_whatever_the_status(rng, dtype, far):
     x0 = (1e3 * rng.normal(size=COLUMNS)).astype(dtype) if far else None
     for sol, reached, known in solve_each(rng, dtype, x0):

@@ -9,6 +9,8 @@ from problems import SOLVERS, D, N, cast, regress, regress_optimised, regression
 import fastquartic_jax as fq
 from bench import workloads
 
+pytestmark = pytest.mark.slow
+
 
 def check(case, sol, *early):
     audit = hard.audit(case, sol, early)
@@ -19,7 +21,7 @@ def check(case, sol, *early):
         assert sol.rank == len(case.columns or case.A.T)
 
 
-@pytest.mark.parametrize("solver", ["default", pytest.param("paper", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("solver", ["default", "paper"])
 @pytest.mark.parametrize("kind", hard.KINDS, ids=lambda kind: kind.__name__)
 def test_every_kind_against_mpmath(kind, dtype, solver):
     for seed in range(3 if solver == "default" else 1):
@@ -30,7 +32,6 @@ def test_every_kind_against_mpmath(kind, dtype, solver):
 
 
 @pytest.mark.filterwarnings("ignore::fastquartic_jax.SolveWarning")
-@pytest.mark.slow
 def test_every_kind_in_a_plain_call_from_a_far_start(rng, dtype, shipped_compiler):
     """A plain call has its own program, and its own compiler options."""
     for case in (hard.make(kind, 5, dtype) for kind in hard.KINDS):
@@ -41,7 +42,6 @@ def test_every_kind_in_a_plain_call_from_a_far_start(rng, dtype, shipped_compile
             check(case, *hard.solve_to_each_tolerance(from_afar, case, SOLVERS["default"]))
 
 
-@pytest.mark.slow
 def test_every_kind_where_a_glance_at_the_columns_sees_few_rows(dtype):
     """Sixteen copies of the rows, of which every fifth row shows only eight."""
     for case in (hard.make(kind, 3, dtype) for kind in hard.KINDS):
@@ -50,7 +50,6 @@ def test_every_kind_where_a_glance_at_the_columns_sees_few_rows(dtype):
             check(case, regress(A, b, case.c, weights / 16, case.ridge))
 
 
-@pytest.mark.slow
 def test_every_kind_in_one_batch(dtype):
     cases = [hard.make(kind, 7, dtype) for kind in hard.KINDS]
     cases = [case for case in cases if case.A.shape == (N, D)]
@@ -120,7 +119,6 @@ def test_extreme_scales_give_the_scaled_x(rng, dtype, a_power, b_power):
     np.testing.assert_allclose(scaled, x, atol=tolerance(dtype) ** 0.5)
 
 
-@pytest.mark.slow
 def test_starts_at_and_far_from_the_optimum(rng, dtype):
     case = hard.Case(*regression(rng)).cast(dtype)
     best = solve(case, x0=np.zeros(D, dtype), rtol=0.0)
@@ -171,7 +169,6 @@ def test_a_tolerance_below_rounding_stops_at_rounding_level(rng, dtype):
     assert sol.stats.tensor_steps == 0 and sol.stats.descent_steps < 30
 
 
-@pytest.mark.slow
 def test_steps_do_not_grind_against_the_gradients_rounding():
     """Where that holds a stale factor's bound just above the tolerance, a Hessian must follow."""
     for seed in range(2000):
@@ -183,7 +180,6 @@ def test_steps_do_not_grind_against_the_gradients_rounding():
 @pytest.mark.parametrize(
     ("dtype", "n", "d"), [(np.float64, 20_000, 83), (np.float32, 32_003, 33)], indirect=["dtype"]
 )
-@pytest.mark.slow
 def test_tall_problems_that_a_sample_of_rows_could_miss(rng, dtype, n, d):
     """Large enough for sampling and chunks. The sizes take different routes through the products,
     the Gram matrix and the Cholesky factor."""

@@ -116,6 +116,7 @@ def test_complex_regression_with_every_term(rng):
     np.testing.assert_allclose(sol.x, expected.x.view(complex), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_complex_gradients_and_single_precision(rng):
     A, b = complex_normal(rng, N, D), complex_normal(rng, N)
     solve = jax.jit(lambda A, b: fq.l4_regression(A, b, rtol=0).x)

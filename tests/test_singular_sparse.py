@@ -9,6 +9,8 @@ import stress_problems as more
 import fastquartic_jax as fq
 from fastquartic_jax._linalg import host
 
+pytestmark = pytest.mark.slow
+
 
 def solve(case, linear_solver, **options):
     solver = fq.FastQuartic(linear_solver=linear_solver)

@@ -160,6 +160,7 @@ def test_sparse_g_and_t_beside_a_dense_a(rng):
 
 
 @linear_solvers
+@pytest.mark.slow
 def test_gradients(thin, linear_solver):
     A, solver = sparse.BCOO.fromdense(thin[0]), fq.FastQuartic(linear_solver=linear_solver)
 
@@ -216,6 +217,7 @@ def test_the_symbolic_analysis_is_done_once(monkeypatch):
     assert sol.stats.hessians > 0 and len(analyses) == 1
 
 
+@pytest.mark.slow
 def test_nothing_dense_is_formed():
     n, d, entries = 400_000, 100_000, 800_000
 

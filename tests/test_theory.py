@@ -136,6 +136,7 @@ def test_rough_functions_keep_their_stated_accuracy(dtype):
     assert np.all(np.diff(root) >= 0)
 
 
+@pytest.mark.slow
 def test_smoothness_and_uniform_convexity(bench, rng):
     printed_bound_fails = False
     for _ in range(200):
@@ -230,6 +231,7 @@ def test_restart_rule(bench):
 
 
 @pytest.mark.parametrize("refine", [0, 2])
+@pytest.mark.slow
 def test_gap_covers_the_error_at_every_step_and_at_the_step_limit(rng, refine):
     (A, b), x0, solver = regression(rng), 30 * rng.normal(size=D), fq.FastQuartic(refine=refine)
     reference = Reference(A, b)

@@ -15,6 +15,7 @@ from fastquartic_jax._backend import batching
 from fastquartic_jax._linalg import lapack
 
 
+@pytest.mark.slow
 def test_vmap_over_everything_but_a(rng):
     A, b = regression(rng)
     members = (
