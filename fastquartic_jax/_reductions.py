@@ -53,7 +53,7 @@ def _reduce(kinds: tuple[Any, ...], terms: list[Array]) -> list[Array]:
         for carried, place in enumerate(places, len(kinds)):
             a, b, both = left[place], right[place], results[place]
             lost = (a - (both - (both - a))) + (b - (both - a))
-            results.append(left[carried] + right[carried] + lost)
+            results.append(left[carried] + (right[carried] + lost))
         return tuple(results)
 
     operands = (*terms, *(jnp.zeros_like(terms[place]) for place in places))

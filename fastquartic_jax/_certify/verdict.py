@@ -21,6 +21,8 @@ from .rounding import Rounding, estimate_rounding, evaluate_exactly
 
 # In rounding levels. Dependent rows, each widened by its own, cannot all be met as closely as one.
 _TOUCHING = 64
+# An interior-point method expects one row's gap. Beyond so many rows, they share the tolerance.
+_MANY_ROWS = 512
 
 
 class Held(NamedTuple):
@@ -151,7 +153,10 @@ def judge(
     half_tolerance = (limits.atol + limits.rtol * measure.scale) / 2
     noise = 32 * solver.noise_energy(factor, rounding.gradient)
     expected_gap = jnp.minimum(expected_gap, plain_bound(objective, measure.value))
-    in_reach = expected_gap <= half_tolerance + rounding.floor + resolution(measure.scale) + noise
+    allowed = half_tolerance
+    if duals is not None and duals.rows is not None and len(point.residual) > _MANY_ROWS:
+        allowed *= jnp.where(careful, _MANY_ROWS / len(point.residual), 1).astype(allowed.dtype)
+    in_reach = expected_gap <= allowed + rounding.floor + resolution(measure.scale) + noise
     # A sample's weights magnify the noise.
     magnified = noise * (len(point.residual) / solver.held_rows) ** 1.5
     too_rough = rounding.value + magnified > half_tolerance

@@ -10,7 +10,7 @@ from .._certify.duality import FORGIVEN_GRAINS
 from .._certify.verdict import Candidate, Held, Verdict
 from .._model.objective import Level, Objective
 from .._numerics import roundoff
-from .._reductions import Peak, largest, reduced
+from .._reductions import largest
 from .method import Iterate
 
 _COARSE = 1 / 64  # with rounding level above this share of f, go on for as long as f falls
@@ -49,7 +49,7 @@ class Incumbent(NamedTuple):
         is_exact_fit = verdict.plainly_converged
         if not 2 <= objective.loss.degree <= 4:  # there the total's rounding level says too little
             grain = objective.grain(x) if rows is None else rows.grain
-            misfit, _ = reduced(Peak(jnp.abs(e) - FORGIVEN_GRAINS * grain), grain)
+            misfit = largest(jnp.maximum(jnp.abs(e) - FORGIVEN_GRAINS * grain, 0))
             is_exact_fit = (misfit == 0) & (objective.small_part(x) <= verdict.floor)
         is_exact_fit |= verdict.plain_gap <= atol
         size, rank = largest(x), objective.rank_of(verdict.value)
