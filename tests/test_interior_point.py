@@ -69,6 +69,18 @@ def test_x_does_not_depend_on_the_size_of_an_outlier(limits, quantile, dtype):
         np.testing.assert_allclose(x, [1, 2], rtol=1e-4 if dtype == np.float32 else 1e-12)
 
 
+@pytest.mark.slow
+def test_multipliers_balance_each_other_in_the_empty_bins_of_a_convex_fit():
+    F = -np.diff(np.eye(8), 2, axis=0)
+    limits = {"inequality": (F, np.zeros(6)), "bounds": (0, None)}
+    for seed in range(100):
+        rng = default_rng(seed)
+        bins = rng.permutation(6)[:4]
+        sol = fq.lp_regression(np.eye(8)[bins], rng.random(4), 1, quantile=0.9, **limits)
+        pull = F.T @ sol.multipliers.inequality + sol.multipliers.bounds
+        assert sol.converged and np.abs(np.delete(pull, bins)).max() < 1e-6, seed
+
+
 def test_the_largest_residual_s_multipliers_are_its_row(dtype):
     rng = default_rng(6)
     A, b = rng.random((5, 3)), -rng.random(5)

@@ -96,7 +96,7 @@ def first_path(objective: Objective, point: Point, violation: Array) -> Path:
     elif acts_on_norm(objective):
         mu = loss.degree * jnp.square(reach) * n ** (2 / loss.degree) / m
     else:
-        pull = _row_pull(objective, loss.slope(jnp.maximum(sizes, reach / 2)))
+        pull = row_pull(objective, loss.slope(jnp.maximum(sizes, reach / 2)))
         slopes = objective.penalty_weight * objective.penalty.diagonal() * (jnp.abs(x) + reach)
         slopes = largest(slopes + (0 if objective.c is None else jnp.abs(objective.c)))
         mu = positive_or_one(reach * (pull / m + slopes))
@@ -137,7 +137,7 @@ def _central_parts(
     return Pairs(parts, mu / parts), (upper - lower) / 2
 
 
-def _row_pull(objective: Objective, force: Array) -> Array:
+def row_pull(objective: Objective, force: Array) -> Array:
     """The sum of the sizes of the terms in an average entry of A'force."""
     design = objective.design
     return total(jnp.sqrt(design.row_squares / len(design.column_scale)) * jnp.abs(force))
@@ -232,7 +232,7 @@ def limit_duals(
     weights = jnp.where(sides > 0, jnp.fmin(limits.side_weights, sides / room * sides), 0)
 
     # Where A and Q are flat, a weight stands for the rank rule. It is also the proximal term.
-    terms = small_slopes(objective, jnp.abs(x)) + _row_pull(objective, force)
+    terms = small_slopes(objective, jnp.abs(x)) + row_pull(objective, force)
     most, extent = reduced(Peak(terms), Peak(jnp.abs(x)))
     # Limits that face each other have large multipliers that balance nothing but each other.
     terms += jnp.minimum(region.magnitudes().pull_back(jnp.abs(sides[1] - sides[0])), most)

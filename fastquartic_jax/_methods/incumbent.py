@@ -1,4 +1,4 @@
-"""The best feasible point so far. An interior-point method's iterates need be neither."""
+"""The best feasible point so far, and the best multipliers. The last iterate need be neither."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,32 @@ from .._backend.control import flag, select
 from .._certify.duality import FORGIVEN_GRAINS
 from .._certify.verdict import Candidate, Held, Verdict
 from .._model.objective import Level, Objective
-from .._numerics import roundoff
+from .._numerics import ratio, roundoff
 from .._reductions import largest
+from .central_path import row_pull
 from .method import Iterate
 
 _COARSE = 1 / 64  # with rounding level above this share of f, go on for as long as f falls
+_SPOILT = 16  # times the error of the multipliers that were kept
+
+
+class Multipliers(NamedTuple):
+    """At p = 1 and ∞ a step can only lower the dual residual, but for rounding.
+
+    Near the end that can spoil the active limits' multipliers, at no cost to the gap.
+    """
+
+    sides: Array
+    error: Array  # the dual residual and the complementarity, each relative to its terms
+
+    def challenged(
+        self, objective: Objective, candidate: Candidate, complementarity: Array
+    ) -> "Multipliers":
+        assert candidate.duals and candidate.duals.rows and candidate.duals.limits
+        terms = row_pull(objective, candidate.duals.rows.force)
+        residual = ratio(largest(candidate.point.gradient), terms)
+        new = Multipliers(candidate.duals.limits.sides, residual + complementarity)
+        return select(residual > _SPOILT * self.error, self, new)
 
 
 class Incumbent(NamedTuple):

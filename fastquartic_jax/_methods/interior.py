@@ -32,7 +32,7 @@ from .central_path import (
     row_duals,
     row_pairs,
 )
-from .incumbent import Incumbent
+from .incumbent import Incumbent, Multipliers
 from .mehrotra import Newton, Step
 from .method import Iterate, Method, Outlook
 
@@ -60,6 +60,7 @@ class State(NamedTuple):
     expected: Array  # the gap, over f
     energy: Array  # at the last verdict
     best: Incumbent
+    multipliers: Multipliers | None  # to report, for kinks with limits
     is_started: Array
     is_finishing: Array  # x was put where the predictor ended, on the active limits
     is_on_face: Array  # and it is feasible, and lies on all of those
@@ -92,7 +93,11 @@ class InteriorPoint(Method):
         path = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
         none, best = zero + jnp.inf, Incumbent.none(candidate)
         sizes, flags = Sizes(zero, zero, zero, zero), (no, no, no, ~no, no, no, no)
-        return State(path, sizes, zero, zero, zero, zero + 1, none, best, *flags, *[count()] * 3)
+        kept = None
+        if path.limits is not None and isinstance(self.objective.loss, Pinball | Largest):
+            kept = Multipliers(path.limits.dual, none)
+        goals = zero, zero, zero
+        return State(path, sizes, *goals, zero + 1, none, best, kept, *flags, *[count()] * 3)
 
     def solver_for(self, candidate: Candidate) -> NormalSolver:
         if candidate.duals is None or candidate.duals.limits is None:
@@ -334,6 +339,10 @@ class InteriorPoint(Method):
             is_on_face = face.is_feasible & ~jnp.any(state.path.active & ~face.touches)
             state = state._replace(is_on_face=state.is_finishing & is_on_face)
             passed &= state.is_on_face
+            if state.multipliers is not None:
+                off_centre = ratio(state.path.mu * state.path.pairs, state.sizes.size)
+                kept = state.multipliers.challenged(objective, candidate, off_centre)
+                state = state._replace(multipliers=kept)
             candidate = candidate._replace(held=self._multipliers(state, candidate, face))
         atol = self.limits.atol if candidate.level is None else candidate.level.atol
         atol = jnp.maximum(atol, jnp.where(is_negligible, 2 * state.negligible, 0))
@@ -364,6 +373,7 @@ class InteriorPoint(Method):
         """As they are reported: exactly 0 for a limit that x does not lie on."""
         assert candidate.duals is not None and candidate.duals.limits is not None
         region, (sides, grain, *_) = self.objective.region, candidate.duals.limits
+        sides = sides if state.multipliers is None else state.multipliers.sides
         lower, upper = jnp.where(face.touches & held_limits(state.path, grain), sides, 0)
         side = jnp.where(
             (region.lower == region.upper) & (upper == lower), 1, jnp.sign(upper - lower)
