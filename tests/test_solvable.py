@@ -96,3 +96,28 @@ def test_a_history_holds_no_nan_while_jax_looks_for_them(rng):
     with jax.debug_nans(True):
         sol = fq.l4_regression(*regression(rng), history=True)
         assert np.all(sol.history.value[sol.history.length - 1 :] == sol.value)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bounds", [None, (-100, 100)])
+def test_the_largest_residual_of_counts_whose_fit_is_far_from_unique(bounds, dtype):
+    """Two copies of a row decide the value, and thousands of rows barely hold the rest of x."""
+    for seed in range(16):
+        rng, n = np.random.default_rng(seed), 3000
+        dummies = rng.random((n, 5)) < rng.uniform(0.02, 0.5, 5)
+        A = np.c_[np.ones(n), dummies, rng.integers(20, 60, n), rng.lognormal(size=(n, 2))]
+        b = np.minimum(rng.geometric(0.25, n) - 1, 40)
+        A[1], b[:2] = A[0], (-1, 41)
+        sol = fq.lp_regression(A.astype(dtype), b.astype(dtype), np.inf, bounds=bounds)
+        assert sol.converged, seed
+        assert abs(sol.value - 21) <= sol.gap <= (1e-3 if dtype == np.float32 else 1e-10), seed
+
+
+@pytest.mark.slow
+def test_an_exact_fit_needs_no_rank():
+    """The last of these powers is below rounding level, yet not null."""
+    years = np.arange(2000, 2030, dtype=np.float32)
+    sol = fq.lp_regression(np.vander(years, 5), years - 1990, 1)
+    assert sol.converged and sol.value <= sol.gap <= 0.1
+    noisy = fq.lp_regression(np.vander(years, 5), np.cos(years), 1)
+    assert noisy.status == fq.Status.ILL_CONDITIONED and noisy.gap >= noisy.value

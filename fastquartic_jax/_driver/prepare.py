@@ -95,6 +95,8 @@ def check_null_space(objective: Objective, prepared: Preparation) -> tuple[Statu
         gains = jnp.where(objective.c == 0, 0, objective.c / ridge * objective.c)
         forgone = jnp.where(held, jnp.sum(gains), 0)
         checks.append((escapes & resolved & ~held, Status.UNBOUNDED))
-    # For another loss, none is left out unless it is clearly null.
-    is_proven = resolved | (objective.loss.degree != 4)
+    # For another loss, none is left out unless it is clearly null, or no factor can see it.
+    is_proven = (
+        resolved if objective.loss.degree == 4 else jnp.logical_not(prepared.survey.is_blind)
+    )
     return first_that_holds(*checks), jnp.where(is_proven, forgone, jnp.inf)

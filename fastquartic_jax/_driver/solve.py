@@ -99,7 +99,7 @@ def _solve(
     elif care != "never":
         null_part = survey.space and survey.space.null_part
         null_part = None if null_part is None else jnp.where(survey.resolved, null_part, 0)
-        careful = InteriorPoint(*parts, given_atol, survey.resolved, null_part)
+        careful = InteriorPoint(*parts, given_atol, survey.resolved | survey.is_blind, null_part)
     loop = Loop(None if care == "always" else descent(*parts), careful)
     iterate = iterate.counting(linear_solves=begun.linear_solves)
     iterate = iterate if care == "always" else observer(iterate)

@@ -45,6 +45,7 @@ class Survey(NamedTuple):
     resolved: Array  # every direction is clearly null or clearly not
     not_convex: Array  # G has negative curvature
     is_hard: Array  # only careful factors will do
+    is_blind: Array | bool = False  # it is not resolved, and no factor can see every direction
 
 
 def survey(
@@ -72,6 +73,7 @@ def survey(
         solver = replace(solver, is_compact=True)
     factor, passes = _first_factor(solver, freedom, care)
     doubtful, rank, resolved = is_doubtful(factor.condition), count(len(penalty.ridge)), flag(True)
+    is_singular = ~((4 * roundoff(one.dtype)) ** 2 * factor.condition < 1)
     if may_be_careful:
         factor, null_part, rank, resolved = find_subspace(solver, factor, freedom and freedom.basis)
         solver = replace(solver, null_part=null_part)
@@ -84,7 +86,9 @@ def survey(
         jnp.zeros_like(factor.state.whitener) if solver.null_part is None else solver.null_part
     )
     space = Space(factor.state.whitener, factor.state.is_basis, null_part)
-    return Survey(solver, factor, space, rank, resolved, not_convex, is_hard)
+    return Survey(
+        solver, factor, space, rank, resolved, not_convex, is_hard, is_singular & ~resolved
+    )
 
 
 def survey_wide(design: Design, penalty: Penalty, care: Care) -> Survey:

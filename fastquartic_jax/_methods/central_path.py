@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.control import flag
 from .._certify.duality import FORGIVEN_GRAINS, Duals, LimitDuals, RowDuals
 from .._certify.rounding import small_slopes
 from .._model.kinks import OUTLIER, Largest, Pinball, typical_size, within_range
@@ -42,6 +43,7 @@ class Path(NamedTuple):
     typical: Array  # the size of b, outliers aside
     highest_mu: Array
     softening: Array  # the dual proximal term, for a row of length 1
+    is_wary: Array  # rounding in a step along a flat face has spoilt the rows' dual point
 
 
 class Sizes(NamedTuple):
@@ -111,9 +113,8 @@ def first_path(objective: Objective, point: Point, violation: Array) -> Path:
     of_rows = n if isinstance(loss, Largest) else len(sizes)
     pairs = jnp.maximum(region.limit_count() + (0 if rows is None else 2 * of_rows), 1)
     at_kink = None if rows is None else jnp.zeros_like(sizes, bool)
-    return Path(
-        rows, force, limits, active, at_kink, mu, pairs, reach, typical, mu, jnp.zeros_like(mu)
-    )
+    guards = jnp.zeros_like(mu), flag(False)
+    return Path(rows, force, limits, active, at_kink, mu, pairs, reach, typical, mu, *guards)
 
 
 def _part_slopes(objective: Objective, parts: Array) -> Array:

@@ -40,6 +40,7 @@ class Multipliers(NamedTuple):
 class Incumbent(NamedTuple):
     rank: Array  # it grows with f, and is infinite until a point is feasible
     x: Array
+    size: Array  # of x
     residual: Array
     held: Held | None
     level: Level | None
@@ -52,7 +53,8 @@ class Incumbent(NamedTuple):
     def none(candidate: Candidate) -> "Incumbent":
         (x, residual, *_), no = candidate.point, flag(False)
         high = jnp.full_like(candidate.expected_gap, jnp.inf)
-        return Incumbent(high, x, residual, candidate.held, candidate.level, high, high, no, no)
+        outcome = high, high, no, no
+        return Incumbent(high, x, high, residual, candidate.held, candidate.level, *outcome)
 
     def challenged(
         self,
@@ -70,6 +72,8 @@ class Incumbent(NamedTuple):
         is_exact_fit = verdict.plainly_converged
         if not 2 <= objective.loss.degree <= 4:  # there the total's rounding level says too little
             grain = objective.grain(x) if rows is None else rows.grain
+            if objective.loss.degree > 4:  # a row whose terms all tend to 0 is never within its own
+                grain = jnp.maximum(grain, roundoff(x.dtype) * largest(grain))
             misfit = largest(jnp.maximum(jnp.abs(e) - FORGIVEN_GRAINS * grain, 0))
             is_exact_fit = (misfit == 0) & (objective.small_part(x) <= verdict.floor)
         is_exact_fit |= verdict.plain_gap <= atol
@@ -83,9 +87,12 @@ class Incumbent(NamedTuple):
         is_coarse = (verdict.floor > _COARSE * verdict.scale) & objective.is_nonnegative()
         ends = passed & jnp.where(is_exact_fit, rank <= self.rank, ~is_coarse)
         wins = ends | (rank < self.rank) | ((rank == self.rank) & ~self.passed & (size < jnp.inf))
+        # Once f stops falling, the two differ by rounding, unless a larger x raised its level.
+        settles = passed & is_coarse & (rank >= self.rank) & (size <= 2 * self.size)
+        wins |= settles & (verdict.gap < self.gap)
         outcome = verdict.value, verdict.gap, passed, is_exact_fit
-        new = Incumbent(rank, x, e, candidate.held, candidate.level, *outcome)
-        return select(wins, new, self), ends | (self.passed & ~wins)
+        new = Incumbent(rank, x, size, e, candidate.held, candidate.level, *outcome)
+        return select(wins, new, self), ends | settles | (self.passed & ~wins)
 
     def as_answer(self, iterate: Iterate, verdict: Verdict) -> tuple[Iterate, Verdict]:
         point = iterate.candidate.point._replace(x=self.x, residual=self.residual)

@@ -49,6 +49,8 @@ _COLLAPSED = 2**-10  # an x this small beside the active slacks is what cancella
 # Once the weights' spread costs the factor this error, it is cut to the second.
 _SPREAD_ERROR, _SOFTENED_ERROR = 1 / 2, 1 / 8
 _DOUBTFUL_ERROR = 1 / 64
+_NEAR_GOALS = 256  # two steps from the goal
+_CENTRING_CYCLE = 4  # three steps bring x to rest
 
 
 class State(NamedTuple):
@@ -78,9 +80,22 @@ def _spread_error(factor: Factor) -> Array:
     return jnp.minimum(4 * roundoff(factor.condition.dtype) * jnp.sqrt(factor.condition), 4)
 
 
+def _centres(state: State, verdict: Verdict, step: Step) -> Array:
+    """Whether a wary x stays on the path, and so comes to rest, though it could finish.
+
+    On a flat face the predictor jumps about, and the way back spoils the dual point.
+    """
+    if state.path.rows is None:
+        return flag(False)
+    is_spoilt = verdict.avoidable == jnp.inf
+    if state.path.limits is not None:  # on a flat ray only a probe proves anything
+        is_spoilt &= state.steps % _CENTRING_CYCLE > 0
+    return state.path.is_wary & (is_spoilt | (step.predictor.falls[0] > 2))
+
+
 class InteriorPoint(Method):
     given_atol: Array  # in the caller's units
-    resolved: Array  # the first factor found the rank
+    keeps_basis: Array  # of the first factor, which leaves out the weakest directions
     null_part: Array | None  # the projection on the directions that it found null
 
     linearises: ClassVar[bool] = True
@@ -150,6 +165,8 @@ class InteriorPoint(Method):
             held = Held(jnp.zeros_like(lower), upper - lower)
             rounding += total(limits.pairs.rounding_level(new.limits.grain))
 
+        if isinstance(objective.loss, Largest) and rows is not None:  # their sum should be 1
+            rounding /= jnp.maximum(total(jnp.add(*rows.pairs.dual)), 1)
         atol = self.limits.atol if level is None else level.atol
         asked = atol + self.limits.rtol * sizes.scale
         if len(objective.region.lower):
@@ -177,7 +194,7 @@ class InteriorPoint(Method):
             )
             point = point._replace(x=x, residual=residual)
         if isinstance(factor.state, Roots):  # limits have a say along A's null directions
-            is_free = ~self.resolved | (len(region.lower) > 0)
+            is_free = ~self.keeps_basis | (len(region.lower) > 0)
             eye = jnp.eye(len(point.x), dtype=point.x.dtype)
             whitener = jnp.where(is_free, eye, factor.state.whitener)
             roots = factor.state._replace(
@@ -233,7 +250,7 @@ class InteriorPoint(Method):
         is_far &= ~state.has_ray  # the verdict's energy is then that of another f
         # Where the minimiser is not unique, a lower μ would only drown the steps in rounding.
         error = _spread_error(iterate.candidate.factor)
-        is_spread = (error > _DOUBTFUL_ERROR) | (state.path.softening > 0)
+        is_spread = (error > _DOUBTFUL_ERROR) | (state.path.softening > 0) | state.path.is_wary
         goals = state.goal, jnp.where(is_spread, state.goal, state.finest_goal)
         may_pause = (state.is_stalling & is_far) | (state.path.rows is not None)
         if verdict.avoidable is not None:
@@ -241,7 +258,9 @@ class InteriorPoint(Method):
         step = newton.step(goals, jnp.where(is_far, energy, 0), may_pause)
 
         is_finishing = step.is_last & self._has_pairs
-        x, path = self._finish(state, point.x, step, is_finishing)
+        follows = is_finishing & ~_centres(state, verdict, step)
+        x = point.x + jnp.where(follows, step.predictor.step, step.step)
+        x, path = self._finish(state, x, step, is_finishing)
         left = step.complementarity + jnp.abs(step.slope) / 100
         new = state._replace(
             path=path._replace(softening=self._softening(state, iterate)),
@@ -276,7 +295,6 @@ class InteriorPoint(Method):
         Only the slacks stay inside: Newton's equations allow them to differ from x's distances.
         """
         path, predictor = step.path, step.predictor
-        x += jnp.where(is_finishing, predictor.step, step.step)
         if state.path.rows is not None:
             lower, upper = (predictor.changes[0].dual > -1 / 2) & (state.path.rows.dual > 0)
             at_kink = lower | upper if isinstance(self.objective.loss, Largest) else lower & upper
@@ -290,12 +308,14 @@ class InteriorPoint(Method):
             return x, path
         (slack, dual), change = state.path.limits, predictor.changes[-1]
         active = (1 + change.dual > _ACTIVE_KEEPS) & (dual > 0)
+        is_weak = state.snaps_weak & (1 + change.slack < _ACTIVE_KEEPS)
         if self.objective.loss.degree == 1:
             # On a flat face rounding can mislead the predictor. Multipliers here are of size 1.
             u = roundoff(x.dtype)
             is_tight = (slack < u ** (3 / 4) * largest(x)) & (slack < slack[::-1] / 16)
             active |= is_tight & (dual > u ** (1 / 3))
-        is_weak = state.snaps_weak & (1 + change.slack < _ACTIVE_KEEPS)
+            is_far = path.is_wary & (slack > u ** (1 / 3) * jnp.maximum(largest(x), path.reach))
+            active, is_weak = active & ~is_far, is_weak & ~is_far
         lower, upper = ((active | is_weak) & is_finishing).astype(x.dtype)
         is_zero = largest(x) < _COLLAPSED * largest(jnp.maximum(*jnp.where(active, slack, 0)))
         x = self.objective.region.place(jnp.where(is_finishing & is_zero, 0, x), upper - lower)
@@ -329,11 +349,16 @@ class InteriorPoint(Method):
         passed |= is_negligible
         if verdict.avoidable is not None:
             # Turns that gain nothing show that rounding x costs more than its estimate.
-            noise = (
-                _VALUE_ROUNDOFFS * u * state.sizes.terms * state.idle_turns.astype(state.goal.dtype)
-            )
+            least, has_proof = _VALUE_ROUNDOFFS * u * state.sizes.terms, verdict.avoidable < jnp.inf
+            noise = least * state.idle_turns.astype(least.dtype)
             is_close = verdict.avoidable <= jnp.maximum(state.goal / 2, noise)
-            passed &= state.is_finishing & (is_close | (verdict.gap <= state.goal))
+            # The goal grows with the dual point, so one that proves nothing must not set it.
+            is_close |= verdict.gap <= jnp.where(has_proof, state.goal, least)
+            passed &= state.is_finishing & is_close
+            if objective.loss.degree == 1:
+                is_wary = state.path.is_wary | (state.is_finishing & ~has_proof)
+                is_wary |= self._nears_flat_face(state, candidate.factor)
+                state = state._replace(path=state.path._replace(is_wary=is_wary))
         if face is not None:
             assert state.path.active is not None
             is_on_face = face.is_feasible & ~jnp.any(state.path.active & ~face.touches)
@@ -368,6 +393,12 @@ class InteriorPoint(Method):
             best=best, energy=energy, turns=state.turns + 1, idle_turns=idle_turns
         )
         return state._replace(is_stalling=is_stalling), iterate, status
+
+    def _nears_flat_face(self, state: State, factor: Factor) -> Array:
+        """The weights have spread, and that rather than A is what conditions the factor."""
+        u, path = roundoff(state.goal.dtype), state.path
+        is_spread = (_spread_error(factor) > u**0.25) & (u**0.5 * factor.condition > self.condition)
+        return is_spread & (path.mu * path.pairs <= _NEAR_GOALS * state.goal)
 
     def _multipliers(self, state: State, candidate: Candidate, face: Face) -> Held:
         """As they are reported: exactly 0 for a limit that x does not lie on."""

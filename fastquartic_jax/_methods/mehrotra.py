@@ -33,9 +33,12 @@ _TRUSTED_LENGTH = 0.1
 GOAL_SHARE, _DECREMENT_SHARE = 1 / 8, 1 / 10
 # The predictor takes one of a pair to 0 and leaves the other. In doubt it halves both: 1/4.
 _DOUBT = 1 / 16
-# Rounding alone can carry a predictor 16 times past a boundary. One that goes further is lost.
 _STALLED = 0.9  # of the complementarity, left by a step
+# Rounding alone can carry a predictor 16 times past a boundary. One that goes further is lost.
 _WILD_FALL = 64
+# Rounding in a long step changes a dual variable by a grain over its slack. A wary step keeps the
+# slacks larger, by as many grains as the default tolerance affords, by the dtype's bytes.
+_WARY_GRAINS = {4: 16, 8: 1024}
 # A line search accepts a length where the slope has risen to this share of the first one's size.
 _OVERSHOOT, _MAX_TRIALS = 1 / 4, 24
 
@@ -112,6 +115,8 @@ class Newton(NamedTuple):
             )
             mu = jnp.maximum(jnp.maximum(left**3 * before, least) / pairs, tiny(zero.dtype))
             trust = jnp.minimum(jnp.minimum(*lengths) / _TRUSTED_LENGTH, 1)
+            if self.path.rows is not None:  # the second-order term would keep x on the move
+                trust = jnp.where(self.path.is_wary, 0, trust)
             mu, trust = together((jnp.where(stage > 0, mu, 0), trust))
             return together(self._direction(blocks, border, mu, trust, last)), last
 
@@ -157,6 +162,7 @@ class Newton(NamedTuple):
                 tops = slack + outward(e) * e[None, :]
                 moment, mass = reduced(jnp.add(*(dual * tops)), jnp.add(*dual))
                 residual = tops - moment / mass
+            grain = jnp.where(path.is_wary, _WARY_GRAINS[e.dtype.itemsize] * grain, grain)
             blocks.append(Block(rows, residual, grain))
         if limits is not None and self.duals.limits is not None and self.rooms is not None:
             region, grain = objective.region, self.duals.limits.grain
