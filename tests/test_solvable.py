@@ -116,8 +116,8 @@ def test_the_largest_residual_of_counts_whose_fit_is_far_from_unique(bounds, dty
 @pytest.mark.slow
 def test_an_exact_fit_needs_no_rank():
     """The last of these powers is below rounding level, yet not null."""
-    years = np.arange(2000, 2030, dtype=np.float32)
-    sol = fq.lp_regression(np.vander(years, 5), years - 1990, 1)
-    assert sol.converged and sol.value <= sol.gap <= 0.1
-    noisy = fq.lp_regression(np.vander(years, 5), np.cos(years), 1)
+    A = np.vander(np.arange(2000, 2030), 5).astype(np.float32)
+    sol = fq.lp_regression(A, A[:, 3], 1)
+    assert sol.converged and sol.value <= 1e-6 * A[:, 3].sum()
+    noisy = fq.lp_regression(A, np.cos(A[:, 3]), 1)
     assert noisy.status == fq.Status.ILL_CONDITIONED and noisy.gap >= noisy.value
