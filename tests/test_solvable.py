@@ -119,5 +119,6 @@ def test_an_exact_fit_needs_no_rank():
     A = np.vander(np.arange(2000, 2030), 5).astype(np.float32)
     sol = fq.lp_regression(A, A[:, 3], 1)
     assert sol.converged and sol.value <= 1e-6 * A[:, 3].sum()
-    noisy = fq.lp_regression(A, np.cos(A[:, 3]), 1)
+    with pytest.warns(fq.SolveWarning):
+        noisy = fq.lp_regression(A, np.cos(A[:, 3]), 1)
     assert noisy.status == fq.Status.ILL_CONDITIONED and noisy.gap >= noisy.value

@@ -177,7 +177,7 @@ class InteriorPoint(Method):
         gradient = candidate.point.gradient
         if not is_always_exact(self.solver, duals):
             gradient = design.pull_back(force) + jax.grad(objective.small_part)(x)
-        point = Point(x, e, gradient, jnp.abs(x))
+        point = candidate.point._replace(gradient=gradient)
         iterate = iterate.with_candidate(point=point, held=held, duals=duals, level=level)
         return state._replace(sizes=sizes, goal=goal, finest_goal=finest), iterate
 
@@ -192,7 +192,7 @@ class InteriorPoint(Method):
             x, residual = select(
                 (given <= of_zero) & ~state.has_ray, *zip(xs, residuals, strict=True)
             )
-            point = point._replace(x=x, residual=residual)
+            point = point._replace(x=x, residual=residual, travel=jnp.abs(x))
         if isinstance(factor.state, Roots):  # limits have a say along A's null directions
             is_free = ~self.keeps_basis | (len(region.lower) > 0)
             eye = jnp.eye(len(point.x), dtype=point.x.dtype)
@@ -281,7 +281,9 @@ class InteriorPoint(Method):
 
         # Past the step limit it only looks for a feasible point.
         counts = ~stays & (state.steps < self.limits.max_steps)
-        point = point._replace(x=x, residual=point.residual + objective.design.times(x - point.x))
+        change = x - point.x
+        residual = point.residual + objective.design.times(change)
+        point = Point(x, residual, point.gradient, point.travel + jnp.abs(change))
         iterate = iterate.with_candidate(point=point, at_point=flag(False))
         iterate = iterate._replace(wants_factor=flag(True))
         new = new._replace(steps=state.steps + count(~stays))
