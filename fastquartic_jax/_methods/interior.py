@@ -357,7 +357,8 @@ class InteriorPoint(Method):
             # The goal grows with the dual point, so one that proves nothing must not set it.
             is_close |= verdict.gap <= jnp.where(has_proof, state.goal, least)
             passed &= state.is_finishing & is_close
-            if objective.loss.degree == 1:
+            # Only the predictor lands on a general limit, so there x cannot afford to be wary.
+            if objective.loss.degree == 1 and not len(objective.region.rows):
                 is_wary = state.path.is_wary | (state.is_finishing & ~has_proof)
                 is_wary |= self._nears_flat_face(state, candidate.factor)
                 state = state._replace(path=state.path._replace(is_wary=is_wary))
