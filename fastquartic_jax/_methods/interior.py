@@ -165,8 +165,8 @@ class InteriorPoint(Method):
             held = Held(jnp.zeros_like(lower), upper - lower)
             rounding += total(limits.pairs.rounding_level(new.limits.grain))
 
-        if isinstance(objective.loss, Largest) and rows is not None:  # their sum should be 1
-            rounding /= jnp.maximum(total(jnp.add(*rows.pairs.dual)), 1)
+        if isinstance(objective.loss, Largest) and rows is not None:  # a sum far above 1 is spoilt
+            rounding /= jnp.maximum(total(jnp.add(*rows.pairs.dual)) / 2, 1)
         atol = self.limits.atol if level is None else level.atol
         asked = atol + self.limits.rtol * sizes.scale
         if len(objective.region.lower):
