@@ -165,8 +165,6 @@ class InteriorPoint(Method):
             held = Held(jnp.zeros_like(lower), upper - lower)
             rounding += total(limits.pairs.rounding_level(new.limits.grain))
 
-        if isinstance(objective.loss, Largest) and rows is not None:  # a sum far above 1 is spoilt
-            rounding /= jnp.maximum(total(jnp.add(*rows.pairs.dual)) / 2, 1)
         atol = self.limits.atol if level is None else level.atol
         asked = atol + self.limits.rtol * sizes.scale
         if len(objective.region.lower):
@@ -357,6 +355,8 @@ class InteriorPoint(Method):
             # The goal grows with the dual point, so one that proves nothing must not set it.
             is_close |= verdict.gap <= jnp.where(has_proof, state.goal, least)
             passed &= state.is_finishing & is_close
+            if isinstance(objective.loss, Largest) and state.path.rows is not None:
+                passed &= jnp.max(state.path.rows.dual) <= 2  # nor one whose sum is far from 1
             # Only the predictor lands on a general limit, so there x cannot afford to be wary.
             if objective.loss.degree == 1 and not len(objective.region.rows):
                 is_wary = state.path.is_wary | (state.is_finishing & ~has_proof)
