@@ -169,6 +169,13 @@ def shared_matrix():
         gradient = jax.jit(jax.grad(lambda b: fit(b).sum())).lower(tall)
     assert gradient.out_info.shape == tall.shape
 
+    # A batch that runs in chunks, with outputs that are constants.
+    quick = jax.vmap(lambda A, b: fq.l4_regression(A, b, solver=fq.FastQuartic(fallback=False)))
+    quick = jax.shard_map(quick, mesh=mesh, in_specs=P("batch"), out_specs=P("batch"))
+    shapes = (4096, 128, 8), (4096, 128)
+    many = [jax.ShapeDtypeStruct(shape, float, sharding=sharded.sharding) for shape in shapes]
+    assert jax.jit(quick).trace(*many).out_info.x.shape == (4096, 8)
+
 
 def threads():
     """More callers than cores: no step may wait for one of XLA's threads while it holds another."""

@@ -12,7 +12,7 @@ from jax import Array
 
 from .control import map_in_chunks
 from .devices import by_device
-from .sharding import row_blocks
+from .sharding import row_blocks, varying_like
 
 _CHUNK_BYTES = 2**20  # below this, XLA does not hand parts of an operation to other threads
 _ALONE_BYTES = 2**19
@@ -66,7 +66,8 @@ def in_chunks(function: Callable[..., Any]) -> Callable[..., Any]:
         if chunks <= 1 or row_blocks(size) > 1:  # slicing would gather a sharded batch
             result = at_once(leaves, size)
         else:
-            result = by_device(cpu=one_by_one, other=lambda: at_once(leaves, size))
+            with varying_like(leaves):  # a rule runs after the solve's own context has ended
+                result = by_device(cpu=one_by_one, other=lambda: at_once(leaves, size))
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
