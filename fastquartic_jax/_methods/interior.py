@@ -15,7 +15,7 @@ from .._certify.duality import Duals
 from .._certify.rays import is_ray, proves_empty
 from .._certify.verdict import Candidate, Face, Held, Verdict, is_always_exact
 from .._linalg.dense import Roots
-from .._linalg.normal import Factor, NormalSolver, Stiffness
+from .._linalg.normal import NormalSolver, Stiffness
 from .._model.kinks import Largest, Pinball
 from .._model.objective import Point
 from .._numerics import ratio, roundoff, tiny
@@ -32,8 +32,10 @@ from .central_path import (
     row_duals,
     row_pairs,
 )
+from .flat_face import DOUBTFUL_ERROR, centres, nears_flat_face, softening, spread_error
 from .incumbent import Incumbent, Multipliers
-from .mehrotra import Newton, Step
+from .landing import land
+from .mehrotra import Newton
 from .method import Iterate, Method, Outlook
 
 _MAX_TURNS = 300
@@ -42,15 +44,6 @@ _VALUE_ROUNDOFFS = 16  # a gap below so many of them, of f's terms, is not worth
 # Of f, by the dtype's bytes. A finish any earlier on the path may not land on the active limits.
 _LOOSEST_GOAL = {4: 4e-6, 8: 5e-13}
 _FINEST_SHARE = 2**-8  # of the goal, to tell which limits and kinks are active; derivatives need it
-# Where the predictor keeps this much of a multiplier, its limit is active. Where it takes as much
-# as the rest from the slack, the limit is at least weakly active: such a pair loses half of each.
-_ACTIVE_KEEPS = 3 / 4
-_COLLAPSED = 2**-10  # an x this small beside the active slacks is what cancellation left of 0
-# Once the weights' spread costs the factor this error, it is cut to the second.
-_SPREAD_ERROR, _SOFTENED_ERROR = 1 / 2, 1 / 8
-_DOUBTFUL_ERROR = 1 / 64
-_NEAR_GOALS = 256  # two steps from the goal
-_CENTRING_CYCLE = 4  # three steps bring x to rest
 
 
 class State(NamedTuple):
@@ -73,24 +66,6 @@ class State(NamedTuple):
     turns: Array
     idle_turns: Array
     steps: Array
-
-
-def _spread_error(factor: Factor) -> Array:
-    """The part of the factor's error that no further pass can cut."""
-    return jnp.minimum(4 * roundoff(factor.condition.dtype) * jnp.sqrt(factor.condition), 4)
-
-
-def _centres(state: State, verdict: Verdict, step: Step) -> Array:
-    """Whether a wary x stays on the path, and so comes to rest, though it could finish.
-
-    On a flat face the predictor jumps about, and the way back spoils the dual point.
-    """
-    if state.path.rows is None:
-        return flag(False)
-    is_spoilt = verdict.avoidable == jnp.inf
-    if state.path.limits is not None:  # on a flat ray only a probe proves anything
-        is_spoilt &= state.steps % _CENTRING_CYCLE > 0
-    return state.path.is_wary & (is_spoilt | (step.predictor.falls[0] > 2))
 
 
 class InteriorPoint(Method):
@@ -247,8 +222,8 @@ class InteriorPoint(Method):
         is_far = (energy > verdict.target) & (energy < jnp.inf) & (objective.loss.degree >= 2)
         is_far &= ~state.has_ray  # the verdict's energy is then that of another f
         # Where the minimiser is not unique, a lower μ would only drown the steps in rounding.
-        error = _spread_error(iterate.candidate.factor)
-        is_spread = (error > _DOUBTFUL_ERROR) | (state.path.softening > 0) | state.path.is_wary
+        error = spread_error(iterate.candidate.factor)
+        is_spread = (error > DOUBTFUL_ERROR) | (state.path.softening > 0) | state.path.is_wary
         goals = state.goal, jnp.where(is_spread, state.goal, state.finest_goal)
         may_pause = (state.is_stalling & is_far) | (state.path.rows is not None)
         if verdict.avoidable is not None:
@@ -256,12 +231,15 @@ class InteriorPoint(Method):
         step = newton.step(goals, jnp.where(is_far, energy, 0), may_pause)
 
         is_finishing = step.is_last & self._has_pairs
-        follows = is_finishing & ~_centres(state, verdict, step)
+        follows = is_finishing & ~centres(state.path, state.steps, verdict, step)
         x = point.x + jnp.where(follows, step.predictor.step, step.step)
-        x, path = self._finish(state, x, step, is_finishing)
+        x, path = land(self.objective, state.path, state.snaps_weak, x, step, is_finishing)
         left = step.complementarity + jnp.abs(step.slope) / 100
+        softer = softening(
+            self.objective, self.solver, iterate.candidate, state.path.softening, state.sizes.unit
+        )
         new = state._replace(
-            path=path._replace(softening=self._softening(state, iterate)),
+            path=path._replace(softening=softer),
             expected=jnp.minimum(ratio(left, jnp.maximum(state.sizes.size, left)), 1),
             is_finishing=is_finishing,
             snaps_weak=state.snaps_weak ^ is_finishing,
@@ -287,59 +265,6 @@ class InteriorPoint(Method):
         new = new._replace(steps=state.steps + count(~stays))
         return new, iterate.counting(descent_steps=counts, linear_solves=~stays)
 
-    def _finish(
-        self, state: State, x: Array, step: Step, is_finishing: Array
-    ) -> tuple[Array, Path]:
-        """Near the end x follows the predictor, which leaves no slack at an active limit or kink.
-
-        Only the slacks stay inside: Newton's equations allow them to differ from x's distances.
-        """
-        path, predictor = step.path, step.predictor
-        if state.path.rows is not None:
-            lower, upper = (predictor.changes[0].dual > -1 / 2) & (state.path.rows.dual > 0)
-            at_kink = lower | upper if isinstance(self.objective.loss, Largest) else lower & upper
-            path = path._replace(at_kink=at_kink)
-        if isinstance(self.objective.loss, Pinball) and state.path.rows is not None:
-            # b may be 0 but for outliers, which then set the size of all else.
-            parts = jnp.where(at_kink, jnp.maximum(*state.path.rows.slack), 0)
-            fit, slack = reduced(Peak(jnp.sqrt(self.objective.design.row_squares)), Peak(parts))
-            x = jnp.where(is_finishing & (fit * largest(x) < _COLLAPSED * slack), 0, x)
-        if state.path.limits is None:
-            return x, path
-        (slack, dual), change = state.path.limits, predictor.changes[-1]
-        active = (1 + change.dual > _ACTIVE_KEEPS) & (dual > 0)
-        is_weak = state.snaps_weak & (1 + change.slack < _ACTIVE_KEEPS)
-        if self.objective.loss.degree == 1:
-            # On a flat face rounding can mislead the predictor. Multipliers here are of size 1.
-            u = roundoff(x.dtype)
-            is_tight = (slack < u ** (3 / 4) * largest(x)) & (slack < slack[::-1] / 16)
-            active |= is_tight & (dual > u ** (1 / 3))
-            is_far = path.is_wary & (slack > u ** (1 / 3) * jnp.maximum(largest(x), path.reach))
-            active, is_weak = active & ~is_far, is_weak & ~is_far
-        lower, upper = ((active | is_weak) & is_finishing).astype(x.dtype)
-        is_zero = largest(x) < _COLLAPSED * largest(jnp.maximum(*jnp.where(active, slack, 0)))
-        x = self.objective.region.place(jnp.where(is_finishing & is_zero, 0, x), upper - lower)
-        return x, path._replace(active=active)
-
-    def _softening(self, state: State, iterate: Iterate) -> Array:
-        """Where the minimiser is not unique, the weights spread as 1/μ². A dual proximal term
-        caps the largest, but only once the factor asks for it: it slows near ties down."""
-        (_, factor, *_), duals, old = (
-            iterate.candidate,
-            iterate.candidate.duals,
-            state.path.softening,
-        )
-        if duals is None or self.solver.is_iterative:
-            return old
-        stiffest, m = jnp.zeros_like(old), len(self.objective.region.rows)
-        if duals.rows is not None:
-            stiffest = largest(factor.weights * self.objective.design.row_squares)
-        if duals.limits is not None and m:
-            stiffest = jnp.maximum(stiffest, largest(duals.limits.weights[:m]))
-        error = _spread_error(factor)
-        more = jnp.maximum(old, ratio(state.sizes.unit, stiffest)) * (error / _SOFTENED_ERROR) ** 2
-        return jnp.where(error > _SPREAD_ERROR, more, old / 2)
-
     def terminate(
         self, state: State, iterate: Iterate, verdict: Verdict
     ) -> tuple[State, Iterate, Status]:
@@ -360,7 +285,7 @@ class InteriorPoint(Method):
             # Only the predictor lands on a general limit, so there x cannot afford to be wary.
             if objective.loss.degree == 1 and not len(objective.region.rows):
                 is_wary = state.path.is_wary | (state.is_finishing & ~has_proof)
-                is_wary |= self._nears_flat_face(state, candidate.factor)
+                is_wary |= nears_flat_face(state.path, state.goal, candidate.factor, self.condition)
                 state = state._replace(path=state.path._replace(is_wary=is_wary))
         if face is not None:
             assert state.path.active is not None
@@ -396,12 +321,6 @@ class InteriorPoint(Method):
             best=best, energy=energy, turns=state.turns + 1, idle_turns=idle_turns
         )
         return state._replace(is_stalling=is_stalling), iterate, status
-
-    def _nears_flat_face(self, state: State, factor: Factor) -> Array:
-        """The weights have spread, and that rather than A is what conditions the factor."""
-        u, path = roundoff(state.goal.dtype), state.path
-        is_spread = (_spread_error(factor) > u**0.25) & (u**0.5 * factor.condition > self.condition)
-        return is_spread & (path.mu * path.pairs <= _NEAR_GOALS * state.goal)
 
     def _multipliers(self, state: State, candidate: Candidate, face: Face) -> Held:
         """As they are reported: exactly 0 for a limit that x does not lie on."""

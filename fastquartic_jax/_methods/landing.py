@@ -1,0 +1,51 @@
+"""The end of an interior-point path: which limits and kinks are active, and x put on them."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._model.kinks import Largest, Pinball
+from .._model.objective import Objective
+from .._numerics import roundoff
+from .._reductions import Peak, largest, reduced
+from .central_path import Path
+from .mehrotra import Step
+
+# Where the predictor keeps this much of a multiplier, its limit is active. Where it takes as much
+# as the rest from the slack, the limit is at least weakly active: such a pair loses half of each.
+_ACTIVE_KEEPS = 3 / 4
+_COLLAPSED = 2**-10  # an x this small beside the active slacks is what cancellation left of 0
+
+
+def land(
+    objective: Objective, before: Path, snaps_weak: Array, x: Array, step: Step, is_finishing: Array
+) -> tuple[Array, Path]:
+    """Near the end x follows the predictor, which leaves no slack at an active limit or kink.
+
+    Only the slacks stay inside: Newton's equations allow them to differ from x's distances.
+    """
+    path, predictor = step.path, step.predictor
+    if before.rows is not None:
+        lower, upper = (predictor.changes[0].dual > -1 / 2) & (before.rows.dual > 0)
+        at_kink = lower | upper if isinstance(objective.loss, Largest) else lower & upper
+        path = path._replace(at_kink=at_kink)
+    if isinstance(objective.loss, Pinball) and before.rows is not None:
+        # b may be 0 but for outliers, which then set the size of all else.
+        parts = jnp.where(at_kink, jnp.maximum(*before.rows.slack), 0)
+        fit, slack = reduced(Peak(jnp.sqrt(objective.design.row_squares)), Peak(parts))
+        x = jnp.where(is_finishing & (fit * largest(x) < _COLLAPSED * slack), 0, x)
+    if before.limits is None:
+        return x, path
+    (slack, dual), change = before.limits, predictor.changes[-1]
+    active = (1 + change.dual > _ACTIVE_KEEPS) & (dual > 0)
+    is_weak = snaps_weak & (1 + change.slack < _ACTIVE_KEEPS)
+    if objective.loss.degree == 1:
+        # On a flat face rounding can mislead the predictor. Multipliers here are of size 1.
+        u = roundoff(x.dtype)
+        is_tight = (slack < u ** (3 / 4) * largest(x)) & (slack < slack[::-1] / 16)
+        active |= is_tight & (dual > u ** (1 / 3))
+        is_far = path.is_wary & (slack > u ** (1 / 3) * jnp.maximum(largest(x), path.reach))
+        active, is_weak = active & ~is_far, is_weak & ~is_far
+    lower, upper = ((active | is_weak) & is_finishing).astype(x.dtype)
+    is_zero = largest(x) < _COLLAPSED * largest(jnp.maximum(*jnp.where(active, slack, 0)))
+    x = objective.region.place(jnp.where(is_finishing & is_zero, 0, x), upper - lower)
+    return x, path._replace(active=active)
