@@ -12,7 +12,7 @@ import fastquartic_jax as fq
 N, D, TARGETS = 600, 120, 24
 
 
-def _non_negative_optimum(A, b, p):
+def non_negative_optimum(A, b, p):
     A, b, eye = A.astype(float), b.astype(float), sp.eye_array(len(b))
     if p == 2:
         return scipy.optimize.nnls(A, b, maxiter=100 * D)[1] ** 2
@@ -22,22 +22,26 @@ def _non_negative_optimum(A, b, p):
     return np.linalg.norm(A @ np.maximum(x[:D], 0) - b, p)
 
 
-def non_negative_fits(p, rng, dtype):
+def table(rng, dtype):
     """With an intercept beside a full set of dummies, and a column that is nearly a copy."""
     A = rng.normal(size=(N, D)) * (rng.random((N, D)) < 0.1)
     A[:, 0], A[:, 1:11] = 1, np.eye(10)[np.arange(N) % 10]
     A[:, 12] = A[:, 11] * (1 + 1e-3 * rng.normal(size=N))
     B = A @ rng.normal(size=(D, TARGETS)) + rng.standard_t(3, (N, TARGETS))
-    A, B = A.astype(dtype), B.astype(dtype)
+    return A.astype(dtype), B.astype(dtype)
+
+
+def non_negative_fits(p, rng, dtype):
+    A, B = table(rng, dtype)
     fit = functools.partial(fq.lp_regression, p=p, bounds=(0, None))
-    best = _non_negative_optimum(A, B[:, 0], p)
+    best = non_negative_optimum(A, B[:, 0], p)
     yield f"p {p} dense", fit(A, B[:, 0]), best
     yield f"p {p} sparse", fit(sp.csr_array(A), B[:, 0]), best
     yield f"p {p} x0", fit(A, B[:, 0], x0=(1e3 * rng.normal(size=D)).astype(dtype)), best
     batch = jax.device_get(jax.jit(jax.vmap(fit, (None, 1)))(A, B))
     for k in range(0, TARGETS, 6):
         member = jax.tree.map(lambda leaf, k=k: leaf[k], batch)
-        yield f"p {p} vmap member {k}", member, _non_negative_optimum(A, B[:, k], p)
+        yield f"p {p} vmap member {k}", member, non_negative_optimum(A, B[:, k], p)
 
 
 def portfolios(rng, dtype):

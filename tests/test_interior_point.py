@@ -7,6 +7,7 @@ import functools
 
 import general_problems as general
 import jax
+import large_problems as large
 import numpy as np
 import pytest
 import scipy.optimize
@@ -124,6 +125,26 @@ def test_x_does_not_drift_along_a_flat_ray(p, dtype):
     A, b = np.c_[np.ones(30), np.eye(5)[groups]], groups + default_rng(0).normal(size=30)
     sol, x = fit(A, b, p, dtype, Limits.of(lower=np.r_[-np.inf, np.zeros(5)]))
     assert sol.converged and np.abs(x).max() < 100
+
+
+@pytest.mark.parametrize("p", [1, np.inf])
+def test_tied_data_within_inequalities(p, dtype):
+    """Many x are optimal, and each lies on a limit that is not a bound."""
+    for seed in range(40):
+        A, b, *_ = general.table("ties" if seed % 2 else "dummies", seed)[0]
+        sol = fit(A, b, p, dtype, general.region("monotone" if seed % 4 < 2 else "facing", 0))[0]
+        assert sol.converged and sol.gap < 1e-4 * sol.value, seed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+@pytest.mark.parametrize("store", [np.asarray, sp.csr_array], ids=["dense", "sparse"])
+def test_a_minimax_fit_with_a_flat_face_of_many_dimensions(store, dtype):
+    A, B = large.table(default_rng(1000), dtype)
+    for b in B.T[:8]:
+        sol = fq.lp_regression(store(A), b, np.inf, bounds=(0, None))
+        best = large.non_negative_optimum(A, b, np.inf)
+        assert sol.converged and sol.value - best <= sol.gap < 1e-4 * best
 
 
 @pytest.mark.parametrize("as_rows", [False, True], ids=["equality", "two inequalities"])

@@ -136,6 +136,8 @@ def duality_gap(
     zero = jnp.zeros((), step.dtype), jnp.zeros_like(step)
     rows, pull = solver.sum_sampled_rows(factor, of_rows, zero, point.residual)
     penalty, size = objective.penalty, jnp.abs(step)
+    if penalty.is_zero:
+        return kept * rows, point.gradient - pull
     rounding = 4 * roundoff(step.dtype) * inner(size, penalty.abs_times(size))
     stored = factor.penalty_weight * (jnp.maximum(penalty.value(step), 0) + rounding)
     small = jnp.where(stored == 0, 0, stored * (factor.penalty_weight / objective.penalty_weight))

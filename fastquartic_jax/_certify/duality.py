@@ -30,6 +30,7 @@ class RowDuals(NamedTuple):
     grain: Array  # how far rounding x moves each residual
     reach: Array  # the size of the residuals at the start
     at_kink: Array
+    offset: Array | None  # with a ridge, its dual variable is its slope this far from x
 
 
 class LimitDuals(NamedTuple):
@@ -53,9 +54,8 @@ class Duals(NamedTuple):
         n, m, d = map(jnp.zeros_like, (objective.b, objective.region.lower, objective.cubic_scale))
         if loss.degree < 2:
             remainder = n if isinstance(loss, Pinball) else None
-            rows = RowDuals(
-                n, remainder, jnp.stack([n, n]), n, jnp.zeros_like(objective.unit), n != 0
-            )
+            reach, offset = jnp.zeros_like(objective.unit), None if objective.penalty.is_zero else d
+            rows = RowDuals(n, remainder, jnp.stack([n, n]), n, reach, n != 0, offset)
         if len(m):
             limits = LimitDuals(jnp.stack([m, m]), m, m, d)
         return Duals(rows, limits, jnp.zeros_like(objective.unit)) if rows or limits else None
@@ -88,9 +88,12 @@ def duality_terms(
         sides, grain, *_ = duals.limits
         products = reduced(*_products(sides, jnp.abs(rooms), jnp.abs(rooms), grain))
         gap = gap.plus(*((1 + share) * product for product in products))
+    if rows is not None and rows.offset is not None:
+        apart = jnp.sqrt(energy) + jnp.sqrt(2 * objective.small_part(rows.offset))
+        ridge = jnp.where(largest(objective.penalty.ridge) > 0, jnp.square(apart), 0)
+        gap = gap.plus(ridge, ridge)
     if rows is not None:
-        ridge = jnp.where(largest(objective.penalty.ridge) > 0, energy / 2, 0)
-        gap, signed = gap.plus(ridge, ridge), outward(e) * e[None, :]
+        signed = outward(e) * e[None, :]
         if isinstance(loss, Pinball):
             near = outward(e) * within_range(e, rows.reach, rows.grain)[None, :]
             products = reduced(*_products(rows.sides, jnp.maximum(signed, 0), near, rows.grain))

@@ -91,7 +91,7 @@ def evaluate_exactly(
 
 def small_slopes(objective: Objective, size: Array) -> Array:
     """The sizes of the gradient's terms that do not pass through A, for an x of this size."""
-    slopes = objective.penalty_weight * objective.penalty.abs_times(size)
+    slopes = objective.penalty_slopes(size)
     if objective.c is not None:
         slopes += jnp.abs(objective.c)
     if objective.cubic is not None:
@@ -112,9 +112,9 @@ def _collect(
     u, x, loss = roundoff(point.x.dtype), point.travel, objective.loss
     size = jnp.abs(residual)
     slopes = small_slopes(objective, x)
-    sloped, curved = reduced(
-        slopes * x, objective.penalty_weight * objective.penalty.abs_times(x) * x
-    )
+    sloped = curved = jnp.zeros_like(objective.unit)
+    if objective.small_terms(x):
+        sloped, curved = reduced(slopes * x, objective.penalty_slopes(x) * x)
     if objective.cubic is not None:
         curved += 6 * objective.cubic_magnitude(x)
 

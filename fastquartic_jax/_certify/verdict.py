@@ -181,6 +181,9 @@ def judge(
     rough = point, rounding, measure
     evaluated = again(rough) if is_always_exact(solver, duals) else when(exact, again, rough)
     point, rounding, (value, scale, _) = evaluated
+    if duals is not None and duals.rows is not None and duals.rows.offset is not None:
+        pull = objective.penalty_weight * objective.penalty.times(duals.rows.offset)
+        point = point._replace(gradient=point.gradient + pull)
     face = None
     if held is not None:
         face, worth = locate(objective, point.x, held)

@@ -107,7 +107,12 @@ class StoredMatrix(Matrix):
     def exact_times(
         self, x: Array, offset: Array, transposed: bool = False, bound: Array | None = None
     ) -> Product:
-        """Split each product into a part that sums without rounding and a small remainder.
+        exact, rest = self.split_times(x, transposed)
+        value = (exact - offset) + rest.value
+        return Product(value, rest.magnitude, rest.error + roundoff(x.dtype) * jnp.abs(value))
+
+    def split_times(self, x: Array, transposed: bool) -> tuple[Array, Product]:
+        """`M x` as a part that sums without rounding, and a small remainder.
 
         The leading halves of two numbers multiply exactly, and each row has its own grid.
         """
@@ -122,10 +127,9 @@ class StoredMatrix(Matrix):
             return on_grid, (m_high * x_high - on_grid) + (m * (x - x_high) + low)
 
         on_grid, remainder = self.sum_pairs(split, x, grid_for(magnitude), transposed)
-        value = (on_grid - offset) + remainder
         terms = self.shape[0 if transposed else 1]
         remainder_share = 2.0 ** (2 - half) * (2 + terms**0.5 / 4) + min(1, 4 * u * terms)
-        return Product(value, magnitude, u * (remainder_share * magnitude + jnp.abs(value)))
+        return on_grid, Product(remainder, magnitude, u * remainder_share * magnitude)
 
 
 class Design(NamedTuple):

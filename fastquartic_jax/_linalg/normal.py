@@ -27,6 +27,7 @@ class Penalty(NamedTuple):
     matrix: Matrix | None
     scale: Array
     ridge: Array
+    is_zero: bool = False  # known while tracing: XLA would compile each product with 0
 
     def value(self, x: Array) -> Array:
         """`x'Qx / 2`."""

@@ -135,28 +135,22 @@ class SparseMatrix(StoredMatrix):
     ) -> tuple[Array, ...]:
         return _apart(*super().sum_pairs(pair, x, per_row, transposed))
 
-    def exact_times(
-        self, x: Array, offset: Array, transposed: bool = False, bound: Array | None = None
-    ) -> Product:
+    def split_times(self, x: Array, transposed: bool) -> tuple[Array, Product]:
         """A long sum's grid is as coarse as its terms, so each partial sum has its own."""
         stages = self._stages(transposed)
         if stages is None:
-            return super().exact_times(x, offset, transposed)
+            return super().split_times(x, transposed)
         size, spare = self.size[transposed], len(stages.owners)
         if transposed:
             split = replace(self, columns=stages.slots, size=(len(x), size + spare))
         else:
             split = replace(self, rows=stages.slots[0], size=(size + spare, len(x)))
-        offset = jnp.pad(jnp.broadcast_to(offset, size), (0, spare))
-        partial = replace(split, stages=(None, None)).exact_times(x, offset, transposed)
+        exact, small = replace(split, stages=(None, None)).split_times(x, transposed)
 
-        magnitude = stages.collect(partial.magnitude)
-        grid = grid_for(stages.collect(jnp.abs(partial.value)))
-        on_grid = to_grid(partial.value, jnp.concatenate([grid, _take(grid, stages.owners)]))
-        whole, rest = _apart(stages.collect(on_grid), stages.collect(partial.value - on_grid))
-        value = whole + rest
-        error = stages.collect(partial.error) + roundoff(x.dtype) * jnp.abs(value)
-        return Product(value, magnitude, error)
+        grid = grid_for(stages.collect(jnp.abs(exact)))
+        on_grid = to_grid(exact, jnp.concatenate([grid, _take(grid, stages.owners)]))
+        whole, rest = _apart(stages.collect(on_grid), stages.collect(exact - on_grid + small.value))
+        return whole, Product(rest, stages.collect(small.magnitude), stages.collect(small.error))
 
     @property
     def is_graph(self) -> bool:

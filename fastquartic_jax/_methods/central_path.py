@@ -5,15 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import flag
 from .._certify.duality import FORGIVEN_GRAINS, Duals, LimitDuals, RowDuals
 from .._certify.rounding import small_slopes
 from .._model.kinks import OUTLIER, Largest, Pinball, typical_size, within_range
-from .._model.objective import Objective, Point
+from .._model.objective import Direction, Objective, Point
 from .._model.region import outward
 from .._numerics import positive_or_one, ratio, roundoff
 from .._reductions import Peak, largest, reduced, total
 from .complementarity import Limited, Pairs, Split
+from .flat_face import Spread
 
 # Too large a first μ costs a step or two. Too small a one jams the steps against the boundary.
 _FIRST_MARGIN = 4
@@ -42,8 +42,8 @@ class Path(NamedTuple):
     reach: Array  # how far the residuals may have to move from the start
     typical: Array  # the size of b, outliers aside
     highest_mu: Array
-    softening: Array  # the dual proximal term, for a row of length 1
-    is_wary: Array  # rounding in a step along a flat face has spoilt the rows' dual point
+    offset: Direction | None  # with `rows`: from x to the path's own point
+    spread: Spread
 
 
 class Sizes(NamedTuple):
@@ -98,7 +98,7 @@ def first_path(objective: Objective, point: Point, violation: Array) -> Path:
     elif acts_on_norm(objective):
         mu = loss.degree * jnp.square(reach) * n ** (2 / loss.degree) / m
     else:
-        pull = row_pull(objective, loss.slope(jnp.maximum(sizes, reach / 2)))
+        pull = _row_pull(objective, loss.slope(jnp.maximum(sizes, reach / 2)))
         slopes = objective.penalty_weight * objective.penalty.diagonal() * (jnp.abs(x) + reach)
         slopes = largest(slopes + (0 if objective.c is None else jnp.abs(objective.c)))
         mu = positive_or_one(reach * (pull / m + slopes))
@@ -113,7 +113,8 @@ def first_path(objective: Objective, point: Point, violation: Array) -> Path:
     of_rows = n if isinstance(loss, Largest) else len(sizes)
     pairs = jnp.maximum(region.limit_count() + (0 if rows is None else 2 * of_rows), 1)
     at_kink = None if rows is None else jnp.zeros_like(sizes, bool)
-    guards = jnp.zeros_like(mu), flag(False)
+    offset = None if rows is None else Direction(jnp.zeros_like(x), jnp.zeros_like(sizes))
+    guards = offset, Spread(jnp.zeros_like(mu), jnp.zeros_like(mu))
     return Path(rows, force, limits, active, at_kink, mu, pairs, reach, typical, mu, *guards)
 
 
@@ -138,7 +139,7 @@ def _central_parts(
     return Pairs(parts, mu / parts), (upper - lower) / 2
 
 
-def row_pull(objective: Objective, force: Array) -> Array:
+def _row_pull(objective: Objective, force: Array) -> Array:
     """The sum of the sizes of the terms in an average entry of A'force."""
     design = objective.design
     return total(jnp.sqrt(design.row_squares / len(design.column_scale)) * jnp.abs(force))
@@ -147,7 +148,7 @@ def row_pull(objective: Objective, force: Array) -> Array:
 def row_pairs(objective: Objective, path: Path) -> Limited | Split | None:
     if path.rows is None:
         return None
-    softening = path.softening * objective.design.row_squares
+    softening = path.spread.softening * objective.design.row_squares
     if isinstance(objective.loss, Largest):
         return Limited(path.rows, softening)
     if path.force is None:
@@ -161,7 +162,7 @@ def limit_pairs(objective: Objective, path: Path, unit: Array) -> Limited | None
     """A bound needs no softening: it only adds to M's diagonal."""
     if path.limits is None:
         return None
-    softening = jnp.where(objective.region.is_bound, 0, path.softening / unit)
+    softening = jnp.where(objective.region.is_bound, 0, path.spread.softening / unit)
     return Limited(path.limits._replace(dual=path.limits.dual * unit), softening)
 
 
@@ -193,7 +194,7 @@ def row_duals(
     objective: Objective, path: Path, rows: Limited | Split, grain: Array
 ) -> tuple[RowDuals, Array]:
     """And each row's fragility."""
-    assert path.at_kink is not None
+    assert path.at_kink is not None and path.offset is not None
     loss, sides = objective.loss, rows.pairs.dual
     remainder, fragility = None, jnp.zeros_like(grain)
     if isinstance(rows, Limited):
@@ -209,7 +210,8 @@ def row_duals(
         is_fine = jnp.abs(distance) < roundoff(end.dtype) ** 0.5 * jnp.abs(end)
         force, remainder = jnp.where(is_fine, end, end + distance), jnp.where(is_fine, distance, 0)
         fragility = jnp.sqrt(rows.weights) / jnp.abs(distance)
-    return RowDuals(force, remainder, sides, grain, path.reach, path.at_kink), fragility
+    offset = None if objective.penalty.is_zero else path.offset.step
+    return RowDuals(force, remainder, sides, grain, path.reach, path.at_kink, offset), fragility
 
 
 def limit_duals(
@@ -233,7 +235,7 @@ def limit_duals(
     weights = jnp.where(sides > 0, jnp.fmin(limits.side_weights, sides / room * sides), 0)
 
     # Where A and Q are flat, a weight stands for the rank rule. It is also the proximal term.
-    terms = small_slopes(objective, jnp.abs(x)) + row_pull(objective, force)
+    terms = small_slopes(objective, jnp.abs(x)) + _row_pull(objective, force)
     most, extent = reduced(Peak(terms), Peak(jnp.abs(x)))
     # Limits that face each other have large multipliers that balance nothing but each other.
     terms += jnp.minimum(region.magnitudes().pull_back(jnp.abs(sides[1] - sides[0])), most)

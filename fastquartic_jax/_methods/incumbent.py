@@ -1,4 +1,4 @@
-"""The best feasible point so far, and the best multipliers. The last iterate need be neither."""
+"""The best feasible point so far. The last iterate need not be that."""
 
 from typing import NamedTuple
 
@@ -9,32 +9,11 @@ from .._backend.control import flag, select
 from .._certify.duality import FORGIVEN_GRAINS
 from .._certify.verdict import Candidate, Held, Verdict
 from .._model.objective import Level, Objective
-from .._numerics import ratio, roundoff
+from .._numerics import roundoff
 from .._reductions import largest
-from .central_path import row_pull
 from .method import Iterate
 
 _COARSE = 1 / 64  # with rounding level above this share of f, go on for as long as f falls
-_SPOILT = 16  # times the error of the multipliers that were kept
-
-
-class Multipliers(NamedTuple):
-    """At p = 1 and ∞ a step can only lower the dual residual, but for rounding.
-
-    Near the end that can spoil the active limits' multipliers, at no cost to the gap.
-    """
-
-    sides: Array
-    error: Array  # the dual residual and the complementarity, each relative to its terms
-
-    def challenged(
-        self, objective: Objective, candidate: Candidate, complementarity: Array
-    ) -> "Multipliers":
-        assert candidate.duals and candidate.duals.rows and candidate.duals.limits
-        terms = row_pull(objective, candidate.duals.rows.force)
-        residual = ratio(largest(candidate.point.gradient), terms)
-        new = Multipliers(candidate.duals.limits.sides, residual + complementarity)
-        return select(residual > _SPOILT * self.error, self, new)
 
 
 class Incumbent(NamedTuple):
@@ -66,7 +45,8 @@ class Incumbent(NamedTuple):
     ) -> tuple["Incumbent", Array]:
         """The better of the two, and whether that is the answer.
 
-        A large x has a high rounding level, so a point that relies on one must also be the best.
+        A large x has a high rounding level, so a point that relies on one must also be the best,
+        or no larger.
         """
         (x, e, *_), rows = candidate.point, candidate.duals and candidate.duals.rows
         is_exact_fit = verdict.plainly_converged
@@ -85,10 +65,11 @@ class Incumbent(NamedTuple):
 
         rank = jnp.where(is_feasible & (rank < jnp.inf), rank, jnp.inf)
         is_coarse = (verdict.floor > _COARSE * verdict.scale) & objective.is_nonnegative()
-        ends = passed & jnp.where(is_exact_fit, rank <= self.rank, ~is_coarse)
+        is_modest = size <= 2 * self.size
+        ends = passed & jnp.where(is_exact_fit, (rank <= self.rank) | is_modest, ~is_coarse)
         wins = ends | (rank < self.rank) | ((rank == self.rank) & ~self.passed & (size < jnp.inf))
         # Once f stops falling, the two differ by rounding, unless a larger x raised its level.
-        settles = passed & is_coarse & (rank >= self.rank) & (size <= 2 * self.size)
+        settles = passed & is_coarse & (rank >= self.rank) & is_modest
         wins |= settles & (verdict.gap < self.gap)
         outcome = verdict.value, verdict.gap, passed, is_exact_fit
         new = Incumbent(rank, x, size, e, candidate.held, candidate.level, *outcome)

@@ -16,7 +16,7 @@ from .._certify.rays import is_ray, proves_empty
 from .._certify.verdict import Candidate, Face, Held, Verdict, is_always_exact
 from .._linalg.dense import Roots
 from .._linalg.normal import NormalSolver, Stiffness
-from .._model.kinks import Largest, Pinball
+from .._model.kinks import Largest
 from .._model.objective import Point
 from .._numerics import ratio, roundoff, tiny
 from .._reductions import Peak, largest, reduced, total
@@ -32,9 +32,8 @@ from .central_path import (
     row_duals,
     row_pairs,
 )
-from .flat_face import DOUBTFUL_ERROR, centres, nears_flat_face, softening, spread_error
-from .incumbent import Incumbent, Multipliers
-from .landing import land
+from .incumbent import Incumbent
+from .landing import advance
 from .mehrotra import Newton
 from .method import Iterate, Method, Outlook
 
@@ -55,7 +54,6 @@ class State(NamedTuple):
     expected: Array  # the gap, over f
     energy: Array  # at the last verdict
     best: Incumbent
-    multipliers: Multipliers | None  # to report, for kinks with limits
     is_started: Array
     is_finishing: Array  # x was put where the predictor ended, on the active limits
     is_on_face: Array  # and it is feasible, and lies on all of those
@@ -83,11 +81,8 @@ class InteriorPoint(Method):
         path = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
         none, best = zero + jnp.inf, Incumbent.none(candidate)
         sizes, flags = Sizes(zero, zero, zero, zero), (no, no, no, ~no, no, no, no)
-        kept = None
-        if path.limits is not None and isinstance(self.objective.loss, Pinball | Largest):
-            kept = Multipliers(path.limits.dual, none)
         goals = zero, zero, zero
-        return State(path, sizes, *goals, zero + 1, none, best, kept, *flags, *[count()] * 3)
+        return State(path, sizes, *goals, zero + 1, none, best, *flags, *[count()] * 3)
 
     def solver_for(self, candidate: Candidate) -> NormalSolver:
         if candidate.duals is None or candidate.duals.limits is None:
@@ -217,13 +212,11 @@ class InteriorPoint(Method):
         self, state: State, iterate: Iterate, verdict: Verdict, active: Array
     ) -> tuple[State, Iterate]:
         """A probe, and the turn that leads to it, leave x where it is."""
-        newton, point = self._newton(state, iterate, verdict), iterate.candidate.point
-        objective, energy = newton.objective, verdict.energy
+        newton, candidate = self._newton(state, iterate, verdict), iterate.candidate
+        objective, point, energy = newton.objective, candidate.point, verdict.energy
         is_far = (energy > verdict.target) & (energy < jnp.inf) & (objective.loss.degree >= 2)
         is_far &= ~state.has_ray  # the verdict's energy is then that of another f
-        # Where the minimiser is not unique, a lower μ would only drown the steps in rounding.
-        error = spread_error(iterate.candidate.factor)
-        is_spread = (error > DOUBTFUL_ERROR) | (state.path.softening > 0) | state.path.is_wary
+        is_spread = state.path.spread.is_wide(candidate.factor.condition)
         goals = state.goal, jnp.where(is_spread, state.goal, state.finest_goal)
         may_pause = (state.is_stalling & is_far) | (state.path.rows is not None)
         if verdict.avoidable is not None:
@@ -231,25 +224,25 @@ class InteriorPoint(Method):
         step = newton.step(goals, jnp.where(is_far, energy, 0), may_pause)
 
         is_finishing = step.is_last & self._has_pairs
-        follows = is_finishing & ~centres(state.path, state.steps, verdict, step)
-        x = point.x + jnp.where(follows, step.predictor.step, step.step)
-        x, path = land(self.objective, state.path, state.snaps_weak, x, step, is_finishing)
-        left = step.complementarity + jnp.abs(step.slope) / 100
-        softer = softening(
-            self.objective, self.solver, iterate.candidate, state.path.softening, state.sizes.unit
+        x, residual, path = advance(
+            self.objective, state.path, point, step, is_finishing, state.snaps_weak
         )
+        left = step.complementarity + jnp.abs(step.slope) / 100
+        if not self.solver.is_iterative:
+            scales = self.condition, state.sizes.unit, ratio(state.path.mu, path.mu)
+            path = path._replace(spread=path.spread.following(self.objective, candidate, *scales))
         new = state._replace(
-            path=path._replace(softening=softer),
+            path=path,
             expected=jnp.minimum(ratio(left, jnp.maximum(state.sizes.size, left)), 1),
             is_finishing=is_finishing,
             snaps_weak=state.snaps_weak ^ is_finishing,
         )
         stays = flag(False)
         if path.limits is not None:
-            probes = state.is_on_face & ~state.is_probing
+            probes = state.is_on_face & ~state.is_probing & (verdict.avoidable == jnp.inf)
             stays = probes | state.is_probing
             waiting = state._replace(is_probing=probes, is_finishing=state.is_finishing & probes)
-            new, x = select(stays, (waiting, point.x), (new, x))
+            new, x, residual = select(stays, (waiting, *point[:2]), (new, x, residual))
         if objective.c is not None:
             found = ~stays & ~state.has_ray & is_ray(objective, step.step)
             new = new._replace(has_ray=state.has_ray | found, is_started=~found)
@@ -257,9 +250,7 @@ class InteriorPoint(Method):
 
         # Past the step limit it only looks for a feasible point.
         counts = ~stays & (state.steps < self.limits.max_steps)
-        change = x - point.x
-        residual = point.residual + objective.design.times(change)
-        point = Point(x, residual, point.gradient, point.travel + jnp.abs(change))
+        point = Point(x, residual, point.gradient, point.travel + jnp.abs(x - point.x))
         iterate = iterate.with_candidate(point=point, at_point=flag(False))
         iterate = iterate._replace(wants_factor=flag(True))
         new = new._replace(steps=state.steps + count(~stays))
@@ -282,20 +273,11 @@ class InteriorPoint(Method):
             passed &= state.is_finishing & is_close
             if isinstance(objective.loss, Largest) and state.path.rows is not None:
                 passed &= jnp.max(state.path.rows.dual) <= 2  # nor one whose sum is far from 1
-            # Only the predictor lands on a general limit, so there x cannot afford to be wary.
-            if objective.loss.degree == 1 and not len(objective.region.rows):
-                is_wary = state.path.is_wary | (state.is_finishing & ~has_proof)
-                is_wary |= nears_flat_face(state.path, state.goal, candidate.factor, self.condition)
-                state = state._replace(path=state.path._replace(is_wary=is_wary))
         if face is not None:
             assert state.path.active is not None
             is_on_face = face.is_feasible & ~jnp.any(state.path.active & ~face.touches)
             state = state._replace(is_on_face=state.is_finishing & is_on_face)
             passed &= state.is_on_face
-            if state.multipliers is not None:
-                off_centre = ratio(state.path.mu * state.path.pairs, state.sizes.size)
-                kept = state.multipliers.challenged(objective, candidate, off_centre)
-                state = state._replace(multipliers=kept)
             candidate = candidate._replace(held=self._multipliers(state, candidate, face))
         atol = self.limits.atol if candidate.level is None else candidate.level.atol
         atol = jnp.maximum(atol, jnp.where(is_negligible, 2 * state.negligible, 0))
@@ -326,7 +308,6 @@ class InteriorPoint(Method):
         """As they are reported: exactly 0 for a limit that x does not lie on."""
         assert candidate.duals is not None and candidate.duals.limits is not None
         region, (sides, grain, *_) = self.objective.region, candidate.duals.limits
-        sides = sides if state.multipliers is None else state.multipliers.sides
         lower, upper = jnp.where(face.touches & held_limits(state.path, grain), sides, 0)
         side = jnp.where(
             (region.lower == region.upper) & (upper == lower), 1, jnp.sign(upper - lower)

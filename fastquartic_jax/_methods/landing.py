@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.kinks import Largest, Pinball
-from .._model.objective import Objective
-from .._numerics import roundoff
+from .._model.objective import Objective, Point
 from .._reductions import Peak, largest, reduced
 from .central_path import Path
 from .mehrotra import Step
@@ -16,13 +15,33 @@ _ACTIVE_KEEPS = 3 / 4
 _COLLAPSED = 2**-10  # an x this small beside the active slacks is what cancellation left of 0
 
 
-def land(
+def advance(
+    objective: Objective,
+    before: Path,
+    point: Point,
+    step: Step,
+    is_finishing: Array,
+    snaps_weak: Array,
+) -> tuple[Array, Array, Path]:
+    """The next x, its residual, and the path.
+
+    x is rounded, clipped to its bounds and at last put on its face, each by more than an active
+    slack. A step back from there would spoil the dual point. So where the rows have pairs, whose
+    equations are linear in x, the path goes on from its own point.
+    """
+    offset, chosen = before.offset, jnp.where(is_finishing, step.predictor.step, step.step)
+    x = point.x + (chosen if offset is None else offset.step + chosen)
+    x, path = _land(objective, before, snaps_weak, x, step, is_finishing)
+    if offset is None:
+        return x, point.residual + objective.design.times(x - point.x), path
+    new = objective.direction((point.x - x) + (offset.step + step.step))
+    return x, point.residual + (offset.image + step.image - new.image), path._replace(offset=new)
+
+
+def _land(
     objective: Objective, before: Path, snaps_weak: Array, x: Array, step: Step, is_finishing: Array
 ) -> tuple[Array, Path]:
-    """Near the end x follows the predictor, which leaves no slack at an active limit or kink.
-
-    Only the slacks stay inside: Newton's equations allow them to differ from x's distances.
-    """
+    """Near the end x follows the predictor, which leaves no slack at an active limit or kink."""
     path, predictor = step.path, step.predictor
     if before.rows is not None:
         lower, upper = (predictor.changes[0].dual > -1 / 2) & (before.rows.dual > 0)
@@ -38,13 +57,6 @@ def land(
     (slack, dual), change = before.limits, predictor.changes[-1]
     active = (1 + change.dual > _ACTIVE_KEEPS) & (dual > 0)
     is_weak = snaps_weak & (1 + change.slack < _ACTIVE_KEEPS)
-    if objective.loss.degree == 1:
-        # On a flat face rounding can mislead the predictor. Multipliers here are of size 1.
-        u = roundoff(x.dtype)
-        is_tight = (slack < u ** (3 / 4) * largest(x)) & (slack < slack[::-1] / 16)
-        active |= is_tight & (dual > u ** (1 / 3))
-        is_far = path.is_wary & (slack > u ** (1 / 3) * jnp.maximum(largest(x), path.reach))
-        active, is_weak = active & ~is_far, is_weak & ~is_far
     lower, upper = ((active | is_weak) & is_finishing).astype(x.dtype)
     is_zero = largest(x) < _COLLAPSED * largest(jnp.maximum(*jnp.where(active, slack, 0)))
     x = objective.region.place(jnp.where(is_finishing & is_zero, 0, x), upper - lower)

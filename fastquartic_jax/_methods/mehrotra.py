@@ -16,7 +16,7 @@ from .._model.objective import Direction as Along
 from .._model.objective import Objective, Point
 from .._model.region import outward
 from .._numerics import dot, ratio, roundoff, tiny
-from .._reductions import Peak, inner, reduced, total
+from .._reductions import Peak, inner, largest, reduced, total
 from .central_path import Path, Sizes, acts_on_norm, limit_pairs, row_pairs
 from .complementarity import Limited, Pairs, Split
 
@@ -36,9 +36,6 @@ _DOUBT = 1 / 16
 _STALLED = 0.9  # of the complementarity, left by a step
 # Rounding alone can carry a predictor 16 times past a boundary. One that goes further is lost.
 _WILD_FALL = 64
-# Rounding in a long step changes a dual variable by a grain over its slack. A wary step keeps the
-# slacks larger, by as many grains as the default tolerance affords, by the dtype's bytes.
-_WARY_GRAINS = {4: 16, 8: 1024}
 # A line search accepts a length where the slope has risen to this share of the first one's size.
 _OVERSHOOT, _MAX_TRIALS = 1 / 4, 24
 
@@ -65,6 +62,7 @@ class Direction(NamedTuple):
 class Step(NamedTuple):
     path: Path
     step: Array
+    image: Array
     predictor: Direction
     complementarity: Array  # that is left
     slope: Array
@@ -115,8 +113,6 @@ class Newton(NamedTuple):
             )
             mu = jnp.maximum(jnp.maximum(left**3 * before, least) / pairs, tiny(zero.dtype))
             trust = jnp.minimum(jnp.minimum(*lengths) / _TRUSTED_LENGTH, 1)
-            if self.path.rows is not None:  # the second-order term would keep x on the move
-                trust = jnp.where(self.path.is_wary, 0, trust)
             mu, trust = together((jnp.where(stage > 0, mu, 0), trust))
             return together(self._direction(blocks, border, mu, trust, last)), last
 
@@ -147,27 +143,33 @@ class Newton(NamedTuple):
         # Slacks at rounding level can hold the complementarity just above its goal.
         is_close = after <= jnp.where(after > _STALLED * before, 4 * goal, goal / 4)
         is_last = (primal >= longest) & is_close & (predictor.falls[0] <= _WILD_FALL)
-        return Step(path, step, predictor, after, direction.slope, is_last)
+        return Step(
+            path, step, primal * direction.image, predictor, after, direction.slope, is_last
+        )
 
     def _blocks(self) -> list[Block]:
         objective, path, e, blocks = self.objective, self.path, self.point.residual, []
         if self.duals is None:
             return []
         rows, limits = row_pairs(objective, path), limit_pairs(objective, path, self.sizes.unit)
-        if rows is not None and self.duals.rows is not None:
-            (slack, dual), grain = rows.pairs, self.duals.rows.grain
+        if rows is not None and self.duals.rows is not None and path.offset is not None:
+            (slack, dual), grain, offset = rows.pairs, self.duals.rows.grain, path.offset.image
             if isinstance(rows, Split):
-                residual = within_range(e, path.reach, grain) - (slack[1] - slack[0])
+                residual = within_range(e + offset, path.reach, grain) - (slack[1] - slack[0])
             else:  # the epigraph's variable is free, so take the value that fits best
-                tops = slack + outward(e) * e[None, :]
+                tops = slack + (outward(e) * e[None, :] - largest(e)) + outward(e) * offset[None, :]
                 moment, mass = reduced(jnp.add(*(dual * tops)), jnp.add(*dual))
                 residual = tops - moment / mass
-            grain = jnp.where(path.is_wary, _WARY_GRAINS[e.dtype.itemsize] * grain, grain)
+                noise = 4 * roundoff(e.dtype) * jnp.abs(e)[None, :]  # a slack may be smaller
+                residual = jnp.where(jnp.abs(residual) <= noise, 0, residual)
             blocks.append(Block(rows, residual, grain))
         if limits is not None and self.duals.limits is not None and self.rooms is not None:
             region, grain = objective.region, self.duals.limits.grain
             may_face = (~region.is_bound | (region.lower == region.upper))[None, :]
-            residual = limits.pairs.slack - self.rooms - jnp.where(may_face, grain[None, :], 0)
+            rooms = self.rooms
+            if path.offset is not None:
+                rooms -= outward(rooms) * region.times(path.offset.step)[None, :]
+            residual = limits.pairs.slack - rooms - jnp.where(may_face, grain[None, :], 0)
             relaxation = jnp.where(may_face, _FIRST_RELAXATION * path.reach, 0)
             residual = jnp.where(limits.pairs.dual > 0, residual, 0)
             blocks.append(Block(limits, residual, grain, relaxation))
@@ -229,12 +231,11 @@ class Newton(NamedTuple):
         progress = 0 if path.limits is None else jnp.minimum(ratio(mu, self._highest_mu), 1)
         for block, rows, last in zip(blocks, maps, predictor.changes, strict=True):
             aim = block.equations.pairs.aim(mu, block.grain) - trust * last.slack * last.dual
-            # At the finish, chasing the rounding of x would only disturb the dual point.
-            grain = jnp.broadcast_to(block.grain, block.residual.shape)
-            is_noise = self.is_finishing & (mu > 0) & (jnp.abs(block.residual) <= 2 * grain)
-            targets.append(
-                (aim, jnp.where(is_noise, 0, block.residual - progress * block.relaxation))
-            )
+            residual = block.residual - progress * block.relaxation
+            if path.offset is None:  # at the finish, to chase x's rounding would disturb the duals
+                is_noise = jnp.abs(block.residual) <= 2 * block.grain[None, :]
+                residual = jnp.where(self.is_finishing & (mu > 0) & is_noise, 0, residual)
+            targets.append((aim, residual))
             rhs += rows.pull_back(block.equations.pull(*targets[-1]))
         if path.limits is not None and self.null_part is not None:
             # Along a flat ray the barrier would push x out for ever. Beyond the reach it does not.

@@ -137,9 +137,15 @@ class Objective(NamedTuple):
         assert self.cubic is not None
         return self.cubic_weight * self.cubic.magnitude(self.cubic_scale * x)
 
+    def penalty_slopes(self, size: Array) -> Array:
+        """The sizes of the quadratic terms' slopes, for an x of this size."""
+        if self.penalty.is_zero:
+            return jnp.zeros_like(size)
+        return self.penalty_weight * self.penalty.abs_times(size)
+
     def small_terms(self, x: Array) -> list[Array]:
         """The terms of f that do not pass through A."""
-        terms = [self.penalty_weight * self.penalty.value(x)]
+        terms = [] if self.penalty.is_zero else [self.penalty_weight * self.penalty.value(x)]
         if self.c is not None:
             terms.append(inner(self.c, x))
         if self.cubic is not None:
@@ -147,7 +153,7 @@ class Objective(NamedTuple):
         return terms
 
     def small_part(self, x: Array) -> Array:
-        first, *others = self.small_terms(x)
+        first, *others = self.small_terms(x) or [jnp.zeros_like(self.unit)]
         return sum(others, first)
 
     def value(self, x: Array, residual: Array) -> Array:
@@ -160,7 +166,7 @@ class Objective(NamedTuple):
     def measure_exactly(self, point: Point) -> Measure:
         """A plain sum of like terms rounds the same way again and again."""
         x = point.x
-        parts = [self.penalty_weight * self.penalty.terms(x)]
+        parts = [] if self.penalty.is_zero else [self.penalty_weight * self.penalty.terms(x)]
         if self.c is not None:
             parts.append(self.c * x)
         if self.cubic is not None:
@@ -263,7 +269,7 @@ class Objective(NamedTuple):
 
     def has_saturated_ridge(self) -> Array:
         """Whether a high power's ridge outweighs its rows by more than the dtype can hold."""
-        if self.loss.degree in (1, 4):
+        if self.loss.degree in (1, 4) or self.penalty.is_zero:
             return flag(False)
         saturated = self.penalty_weight >= most_penalty_weight(self.unit)
         return saturated & (largest(self.penalty.ridge) > 0)

@@ -46,7 +46,7 @@ class Scaling(NamedTuple):
     def penalty(self, shared: Shared) -> Penalty:
         scale = self.design.column_scale * self.penalty_unit
         ridge = 2 * shared.ridge * scale * scale if self.has_ridge else shared.ridge
-        return Penalty(shared.G, scale, ridge)
+        return Penalty(shared.G, scale, ridge, shared.G is None and not self.has_ridge)
 
 
 def row_scale_of(shared: Shared) -> Array | None:
@@ -66,6 +66,10 @@ def find_scaling(shared: Shared, target: Target, has_ridge: bool = True) -> Scal
     # Where only the region holds a variable, its column's size is a matter of choice.
     usual = jnp.where(is_positive(size), size, positive_or_one(jnp.max(size)))
     slope_unit = _unit_of_slope(target, usual if has_region else size, stiffness)
+    if has_region:  # limits give x's own size a meaning, which rows of zeros must not change
+        thinning = power_of_two(n / Design(A, row_scale, own_scale, squares).row_count())
+        usual, own_scale = usual * thinning, own_scale * reciprocal(thinning)
+        squares *= jnp.square(reciprocal(thinning))
     b = target.b if row_scale is None else row_scale * target.b
     natural = jnp.maximum(finite_or_zero(shared.loss.usual_size(b)), slope_unit)
     if shared.C is not None and target.e is not None:
