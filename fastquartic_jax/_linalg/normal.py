@@ -21,13 +21,13 @@ _MAX_REFINEMENTS = 50
 _BORDER_FITS = 2  # the first leaves the factor's error in the fit
 
 
-class Penalty(NamedTuple):
+class Penalty(eqx.Module):
     """Q, the Hessian of the quadratic terms: `S (G + G') S + diag(ridge)`, S = diag(scale)."""
 
     matrix: Matrix | None
     scale: Array
     ridge: Array
-    is_zero: bool = False  # known while tracing: XLA would compile each product with 0
+    is_zero: bool = eqx.field(static=True, default=False)  # XLA would compile each product with 0
 
     def value(self, x: Array) -> Array:
         """`x'Qx / 2`."""

@@ -177,7 +177,7 @@ def _curvature_noise(size: Array) -> float:
 
 def _equilibrated_g(penalty: Penalty) -> tuple[Array, Array, Array]:
     """With a unit diagonal; the root of its own; and whether an entry lies beside a zero there."""
-    matrix = penalty._replace(ridge=jnp.zeros_like(penalty.ridge)).dense()
+    matrix = replace(penalty, ridge=jnp.zeros_like(penalty.ridge)).dense()
     diagonal = jnp.abs(jnp.diagonal(matrix))
     size = jnp.sqrt(positive_or_one(diagonal))
     is_lone = jnp.any((diagonal == 0)[None, :] & (matrix != 0))
