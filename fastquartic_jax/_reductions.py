@@ -95,7 +95,22 @@ def _reduce_large(kind: Any, terms: Array, axis: int | None = 0) -> Array:
 
 def total(terms: Array) -> Array:
     """Within a few roundoffs, as a long vector's tree of additions is anyway."""
-    return exact_sum(terms) if _ONE_KERNEL_UP_TO < terms.size < _LONG_FROM else jnp.sum(terms)
+    return _short_total(terms) if _ONE_KERNEL_UP_TO < terms.size < _LONG_FROM else jnp.sum(terms)
+
+
+@jax.custom_batching.custom_vmap
+def _member_total(terms: Array) -> Array:
+    return exact_sum(terms)
+
+
+@_member_total.def_vmap
+def _member_totals(size: int, batched: list[bool], terms: Array) -> tuple[Array, bool]:
+    """A large batch is as good as a long vector: a plain sum takes one kernel, and is vectorised."""
+    return jnp.sum(terms, 1) if terms.size >= _LONG_FROM else jax.vmap(exact_sum)(terms), True
+
+
+_short_total = jax.custom_jvp(lambda terms: _member_total(terms))
+_short_total.defjvps(lambda change, _, __: jnp.sum(change))
 
 
 def exact_sum(terms: Array) -> Array:

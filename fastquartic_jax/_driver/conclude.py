@@ -3,11 +3,10 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import flag
+from .._backend.control import flag, repeat
 from .._backend.kernels import together
 from .._certify.verdict import Verdict
 from .._linalg.constraints import Constraints
@@ -135,12 +134,13 @@ def probes_curve_down(objective: Objective, point: Point) -> Array:
     if objective.cubic is None:
         return flag(False)
 
-    def along(step: Array) -> Array:
+    def along(turn: Array, found: Array) -> Array:
+        step = jnp.where(turn == 0, point.x, probe(len(point.x), point.x.dtype))
         if objective.constraints is not None:
             step = objective.constraints.project(
                 step, jnp.zeros_like(objective.constraints.row_size)
             )
         direction = objective.direction(step / positive_or_one(largest(step)))
-        return objective.curves_down(point, direction, objective.line(point, direction))
+        return found | objective.curves_down(point, direction, objective.line(point, direction))
 
-    return jnp.any(jax.vmap(along)(jnp.stack([point.x, probe(len(point.x), point.x.dtype)])))
+    return repeat(2, along, flag(False))

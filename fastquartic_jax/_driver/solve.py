@@ -84,9 +84,9 @@ def _solve(
         candidate = candidate._replace(
             duals=Duals.blank(objective), level=level if shared.loss.has_level else None
         )
-        if isinstance(candidate.factor.state, Roots):  # only tensor steps need a root
-            roots = candidate.factor.state._replace(root=None)
-            candidate = candidate._replace(factor=candidate.factor._replace(state=roots))
+    if isinstance(candidate.factor.state, Roots):  # no Hessian needs a root
+        roots = candidate.factor.state._replace(root=None)
+        candidate = candidate._replace(factor=candidate.factor._replace(state=roots))
     first = first_verdict(objective, candidate, limits)
     stats, history = Stats(*[count()] * 4), blank_history(settings, atol.dtype)
     iterate = Iterate(candidate, flag(False), flag(False), stats, history)

@@ -17,7 +17,6 @@ from .._numerics import (
     diagonal_matrix,
     diagonal_of,
     dot,
-    finite_or_zero,
     identity,
     positive_or_one,
     probe,
@@ -25,8 +24,8 @@ from .._numerics import (
     tiny,
 )
 from .._reductions import inner, reduced
-from . import lapack
 from .cholesky import cholesky_and_inverse
+from .dense_pencil import DensePencil
 from .gram import gram
 from .matrix import Design
 from .normal import Curvature, Factor, NormalSolver, Pencil
@@ -54,7 +53,7 @@ class Roots(NamedTuple):
     """
 
     whitener: Array
-    root: Array | None  # kept only for tensor steps and the rank
+    root: Array | None  # kept only for the metric and the rank
     diagonal: Array  # of M without the cubic term
     inverse_diagonal: Array
     error: Array  # M lies within (1 ± error) root' root
@@ -73,28 +72,6 @@ class Formed(NamedTuple):
     squares: Array  # its diagonal, which like the next two leaves T out
     diagonal: Array  # of M itself
     without_limits: Array | None  # with a cubic term, whose rounding is of this size
-
-
-class DensePencil(Pencil):
-    """Coordinates in which B is the identity and H is diagonal: a solve costs O(d)."""
-
-    basis: Array
-    spectrum: Array
-
-    def covector(self, gradient: Array) -> Array:
-        return dot(gradient, self.basis)
-
-    def vector(self, step: Array) -> Array:
-        return dot(self.basis, step)
-
-    def metric_times(self, step: Array) -> Array:
-        return step
-
-    def metric_solve(self, covector: Array) -> Array:
-        return covector
-
-    def solve(self, shift: Array, covector: Array) -> Array:
-        return covector / (self.spectrum + shift)
 
 
 class DenseSolver(NormalSolver):
@@ -314,11 +291,7 @@ class DenseSolver(NormalSolver):
         return sum_over_rows(of_rows, zero, shape, by_row, factor.weights, factor.sample)
 
     def pencil(self, hessian: Factor, metric: Factor, curvature: Curvature | None) -> Pencil:
-        basis = metric.state.whitener.T
-        relative = finite_or_zero(dot(hessian.state.root, basis))
-        spectrum, vectors = lapack.eigh(dot(relative.T, relative), symmetrize_input=False)
-        floor = 4 * roundoff(spectrum.dtype) * spectrum[-1]
-        return DensePencil(dot(basis, vectors), jnp.maximum(spectrum, floor))
+        return DensePencil(metric.state.whitener, dot(hessian.state.whitener, metric.state.root.T))
 
     def leverage(self, factor: Factor) -> Array:
         basis, A = self.design.column_scale[:, None] * factor.state.whitener.T, self.design.matrix

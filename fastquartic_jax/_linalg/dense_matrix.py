@@ -148,7 +148,7 @@ class DenseMatrix(StoredMatrix):
         summed, kept = (0, 1) if transposed else (1, 0)
         per_row = None if per_row is None else jnp.expand_dims(per_row, summed)
         terms = self._masked(term(self.stored, jnp.expand_dims(x, kept), per_row))
-        if terms.size <= SMALL_ENTRIES:
+        if not is_tall(*self.shape):
             # As a reduction, XLA's CPU backend would store each part of the term separately. It
             # turns a product with plain ones back into one.
             return DenseMatrix(terms).times(1 + 0 * x, transposed)

@@ -6,7 +6,7 @@ Every factor is formed in a basis of that space, with one row for each of A's, s
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._numerics import dot, power_of_two, ratio, reciprocal
 from .._reductions import inner, largest
@@ -52,8 +52,8 @@ def find_row_space(design: Design, independent: Array) -> Freedom:
     rows = jnp.argsort(~is_used, stable=True)
     spanning = (independent * (own_units * reciprocal(largest(own_units)))[None, :])[rows].T
     orthonormal = lapack.orthonormal_columns(spanning[variables])
-    orthonormal = jnp.zeros_like(orthonormal).at[variables].set(orthonormal, unique_indices=True)
-    orthonormal = jnp.where(is_used[rows, None], orthonormal.T, 0)
+    places = jnp.zeros_like(variables).at[variables].set(lax.iota(variables.dtype, len(variables)))
+    orthonormal = jnp.where(is_used[rows, None], orthonormal.T[:, places], 0)
     units = design.column_scale * reciprocal(largest(design.column_scale))
     return Freedom(orthonormal * reciprocal(units)[None, :], orthonormal * units[None, :])
 

@@ -214,9 +214,9 @@ class Objective(NamedTuple):
 
     def line(self, point: Point, direction: Direction) -> Search:
         step, image = direction
-        bend = derivative(jax.grad(self.small_part), step)(point.x)
-        linear, quadratic = reduced(point.gradient * step, bend * step / 2)
-        zero = jnp.zeros_like(quadratic)
+        # Forward mode alone takes no product with a transpose of G or T.
+        quadratic = derivative(derivative(self.small_part, step), step)(point.x) / 2
+        linear, zero = inner(point.gradient, step), jnp.zeros_like(quadratic)
         cubic = zero if self.cubic is None else self.cubic_term(step)
         small = Line(linear, quadratic, cubic, zero)
         line: Search = self.loss.line(point.residual, image, small)
