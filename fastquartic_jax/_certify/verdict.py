@@ -21,7 +21,7 @@ from .rounding import Rounding, estimate_rounding, evaluate_exactly
 
 # In rounding levels. Dependent rows, each widened by its own, cannot all be met as closely as one.
 _TOUCHING = 64
-# An interior-point method expects one row's gap. Beyond so many rows, they share the tolerance.
+# Beyond so many rows with pairs, an exact evaluation waits for rounding or for the path's end.
 _MANY_ROWS = 512
 
 
@@ -155,7 +155,7 @@ def judge(
     expected_gap = jnp.minimum(expected_gap, plain_bound(objective, measure.value))
     allowed = half_tolerance
     if duals is not None and duals.rows is not None and len(point.residual) > _MANY_ROWS:
-        allowed *= jnp.where(careful, _MANY_ROWS / len(point.residual), 1).astype(allowed.dtype)
+        allowed = jnp.where(careful, 0, allowed)
     in_reach = expected_gap <= allowed + rounding.floor + resolution(measure.scale) + noise
     # A sample's weights magnify the noise.
     magnified = noise * (len(point.residual) / solver.held_rows) ** 1.5

@@ -148,11 +148,16 @@ class DenseMatrix(StoredMatrix):
         summed, kept = (0, 1) if transposed else (1, 0)
         per_row = None if per_row is None else jnp.expand_dims(per_row, summed)
         terms = self._masked(term(self.stored, jnp.expand_dims(x, kept), per_row))
-        if not is_tall(*self.shape):
-            # As a reduction, XLA's CPU backend would store each part of the term separately. It
-            # turns a product with plain ones back into one.
+
+        def as_product() -> Array:
+            """As a reduction, XLA's CPU backend would store each part of the term separately. It
+            turns a product with plain ones back into one."""
             return DenseMatrix(terms).times(1 + 0 * x, transposed)
-        return jnp.sum(terms, axis=summed)
+
+        if terms.size <= SMALL_ENTRIES:
+            return as_product()
+        as_sum = functools.partial(jnp.sum, terms, axis=summed)
+        return as_sum() if is_tall(*self.shape) else by_device(cpu=as_product, other=as_sum)
 
     def sum_pairs(
         self, pair: Pair, x: Array, per_row: Array, transposed: bool

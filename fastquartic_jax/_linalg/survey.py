@@ -69,7 +69,7 @@ def survey(
     root, not_convex = root_of_g(penalty) if may_be_careful or is_restricted else (None, no)
     may_sample &= is_dense and care != "always"
     solver = DenseSolver(design, penalty, root, None, is_restricted, may_be_careful, may_sample)
-    if is_compact and may_be_careful and math.prod(design.matrix.shape) <= _COMPACT_ENTRIES:
+    if is_compact and care == "always" and math.prod(design.matrix.shape) <= _COMPACT_ENTRIES:
         solver = replace(solver, is_compact=True)
     factor, passes = _first_factor(solver, freedom, care)
     doubtful, rank, resolved = is_doubtful(factor.condition), count(len(penalty.ridge)), flag(True)

@@ -50,8 +50,8 @@ def _land(
     if isinstance(objective.loss, Pinball) and before.rows is not None:
         # b may be 0 but for outliers, which then set the size of all else.
         parts = jnp.where(at_kink, jnp.maximum(*before.rows.slack), 0)
-        fit, slack = reduced(Peak(jnp.sqrt(objective.design.row_squares)), Peak(parts))
-        x = jnp.where(is_finishing & (fit * largest(x) < _COLLAPSED * slack), 0, x)
+        longest, slack = reduced(Peak(objective.design.row_squares), Peak(parts))
+        x = jnp.where(is_finishing & (jnp.sqrt(longest) * largest(x) < _COLLAPSED * slack), 0, x)
     if before.limits is None:
         return x, path
     (slack, dual), change = before.limits, predictor.changes[-1]
