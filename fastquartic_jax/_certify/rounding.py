@@ -94,10 +94,7 @@ def small_slopes(objective: Objective, size: Array) -> Array:
     slopes = objective.penalty_slopes(size)
     if objective.c is not None:
         slopes += jnp.abs(objective.c)
-    if objective.cubic is not None:
-        scale = objective.cubic_scale
-        slopes += objective.cubic_weight * scale * objective.cubic.slope_magnitudes(scale * size)
-    return slopes
+    return slopes if objective.cubic is None else slopes + objective.cubic_slopes(size)
 
 
 def _collect(
@@ -114,9 +111,9 @@ def _collect(
     slopes = small_slopes(objective, x)
     sloped = curved = jnp.zeros_like(objective.unit)
     if objective.small_terms(x):
-        sloped, curved = reduced(slopes * x, objective.penalty_slopes(x) * x)
-    if objective.cubic is not None:
-        curved += 6 * objective.cubic_magnitude(x)
+        bends = objective.penalty_slopes(x)
+        bends += 0 if objective.cubic is None else 2 * objective.cubic_slopes(x)
+        sloped, curved = reduced(slopes * x, bends * x)
 
     roundoffs = loss.roundoffs(objective.unit)
     grain = jnp.square(u * magnitude) if loss.degree > 1 else jnp.zeros_like(magnitude)

@@ -137,6 +137,11 @@ class Objective(NamedTuple):
         assert self.cubic is not None
         return self.cubic_weight * self.cubic.magnitude(self.cubic_scale * x)
 
+    def cubic_slopes(self, size: Array) -> Array:
+        assert self.cubic is not None
+        scale = self.cubic_scale
+        return self.cubic_weight * scale * self.cubic.slope_magnitudes(scale * size)
+
     def penalty_slopes(self, size: Array) -> Array:
         """The sizes of the quadratic terms' slopes, for an x of this size."""
         if self.penalty.is_zero:
