@@ -11,6 +11,7 @@ from fastquartic_jax._backend import devices
 from fastquartic_jax._linalg.dense_matrix import DenseMatrix
 from fastquartic_jax._linalg.rows import draw_sample, sample_size, sum_over_rows
 from fastquartic_jax._model.cubic import DenseCubic, RowCubic, SparseCubic
+from fastquartic_jax._reductions import total
 
 
 @pytest.mark.parametrize(
@@ -79,6 +80,14 @@ def test_exact_products_survive_cancellation(rng, dtype, shape, transposed, on_c
             exact = sum(terms) - Fraction(float(offset[i]))
             assert abs(Fraction(float(value[i])) - exact) <= error[i]
             assert error[i] <= np.finfo(dtype).eps * magnitude[i] / 50
+
+
+@pytest.mark.parametrize("shape", [(3, 1000), (64, 128), (2, 4095)])
+def test_each_member_of_a_batch_totals_equal_terms_within_a_few_roundoffs(rng, shape):
+    terms = np.broadcast_to(rng.uniform(1, 2, (shape[0], 1)).astype(np.float32), shape)
+    sums, slopes = jax.jit(jax.vmap(jax.value_and_grad(total)))(terms)
+    np.testing.assert_allclose(sums, terms.sum(1, dtype=float), rtol=8 * 2.0**-24)
+    np.testing.assert_array_equal(slopes, 1)
 
 
 def test_only_a_cpu_is_asked_for_float64_sums():

@@ -158,6 +158,17 @@ def test_condition_number_of_each_metric(bench, request):
         assert 18 * D * 0.999 <= kappa <= 1.5 * 18 * D
 
 
+@pytest.mark.parametrize("shift", [0.0, 1e-3, 1.0, 1e6])
+def test_a_shifted_solve_is_right_to_a_hundredth_in_its_own_norm(bench, rng, shift):
+    y, rhs = bench.optimum + rng.normal(size=D), rng.normal(size=D)
+    hessian = factor_hessian(bench.problem, bench.solver, bench.metric, bench.point(y))
+    pencil = bench.solver.pencil(hessian, bench.metric.factor, None)
+    step = pencil.vector(jax.jit(type(pencil).solve)(pencil, shift, pencil.covector(rhs)))
+    matrix = bench.hessian(y) + shift * bench.B
+    right = np.linalg.solve(matrix, rhs)
+    assert (step - right) @ matrix @ (step - right) <= 1e-4 * rhs @ right
+
+
 @pytest.mark.parametrize("distance", [0.1, 10.0])
 def test_aux_min_converges_at_a_linear_rate(bench, rng, distance):
     y = bench.optimum + distance * rng.normal(size=D)
