@@ -105,7 +105,7 @@ def _member_total(terms: Array) -> Array:
 
 @_member_total.def_vmap
 def _member_totals(size: int, batched: list[bool], terms: Array) -> tuple[Array, bool]:
-    """A large batch is as good as a long vector: a plain sum takes one kernel, and is vectorised."""
+    """A large batch is like a long vector: a plain sum takes one kernel, and is vectorised."""
     return jnp.sum(terms, 1) if terms.size >= _LONG_FROM else jax.vmap(exact_sum)(terms), True
 
 

@@ -18,7 +18,7 @@ from .._linalg.constraints import Constraints
 from .._linalg.matrix import Design
 from .._linalg.normal import Curvature, Penalty
 from .._numerics import reciprocal, roundoff, tiny
-from .._reductions import exact_sum, inner, largest, reduced
+from .._reductions import exact_sum, inner, largest
 from .cubic import Cubic
 from .loss import Line, Search, derivative
 from .region import Region
