@@ -117,8 +117,8 @@ def project_step(
         new = Pivots(tableau, Held(side, multipliers), half, following, *progress)
         return Pivots(tableau, *select(in_this_member(last.unsolved), new[1:], last[1:]))
 
-    crossed = jnp.where(rooms[0] < -level, -1, (rooms[1] < -level) | is_equality)
-    side = jnp.where(held.side == 0, crossed.astype(held.side.dtype), held.side)
+    violated = jnp.where(rooms[0] < -level, -1, jnp.where((rooms[1] < -level) | is_equality, 1, 0))
+    side = jnp.where(held.side == 0, violated.astype(held.side.dtype), held.side)
     progress = count(len(side) + 1), count(_PATIENCE), count(), flag(needed)
     start = Pivots(tableau, held, jnp.zeros_like(gradient), side, *progress)
     end = while_any(
