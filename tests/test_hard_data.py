@@ -31,6 +31,15 @@ def test_every_kind_against_mpmath(kind, dtype, solver):
         check(case, *hard.solve_to_each_tolerance(program, case, SOLVERS[solver]))
 
 
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_the_floor_on_a_hessians_weights_leaves_the_gap_tight(dtype):
+    """At the condition limit that floor is high, and a loose bound would pass only by luck."""
+    cases = (hard.make(hard.at_the_condition_limit, seed, dtype) for seed in range(200))
+    solutions = [regress(*case[:5]) for case in cases]
+    assert all(sol.converged and sol.stats.tensor_steps <= 4 for sol in solutions)
+    assert np.quantile([sol.gap / sol.value for sol in solutions], 0.9) <= 4e-6
+
+
 @pytest.mark.filterwarnings("ignore::fastquartic_jax.SolveWarning")
 def test_every_kind_in_a_plain_call_from_a_far_start(rng, dtype, shipped_compiler):
     """A plain call has its own program, and its own compiler options."""

@@ -82,6 +82,8 @@ def certify(
         summing = roundoff(energy.dtype) * (4 + solver.held_rows**0.5 / 4)
         errors = with_errors(summing**2 * factor.condition * energy, noise)
         left = with_errors(energy_of(left), errors) / _REST_SHARE**2
+        if isinstance(objective.loss, FourthPower) and solver.limits is None:
+            by_duality |= left < rest  # a floor on a Hessian's weights then costs less this way
         split = left, share * _REST_SHARE, of_step, target / 8
         rest, share, gap, aim = select(by_duality, split, (rest, share, gap, aim))
     gap += share * _gap_from_energy(objective, point, factor, rest, aim)
