@@ -127,6 +127,28 @@ def test_x_does_not_drift_along_a_flat_ray(p, dtype):
     assert sol.converged and np.abs(x).max() < 100
 
 
+def test_a_minimax_fit_from_an_exact_start_pairs_no_absent_row():
+    """The best rising fit errs by half of b's deepest fall."""
+    A, rising = np.eye(D), (-np.diff(np.eye(D), axis=0), np.zeros(D - 1))
+    for seed in range(10):
+        b = default_rng(seed).integers(-8, 8, D) * 1.0
+        sol = fq.lp_regression(A, b, np.inf, inequality=rising, x0=b)  # a plain call pads A
+        assert sol.converged and sol.stats.descent_steps <= 20
+        assert sol.value == pytest.approx(np.max(np.maximum.accumulate(b) - b) / 2, rel=1e-5)
+
+
+def test_every_bound_of_a_degenerate_vertex_keeps_its_multiplier(dtype):
+    """Four caps of 1/4 fill the budget, so the multipliers are not unique."""
+    rows = np.r_[np.ones((1, D)), -np.ones((1, D))]
+    limits = Limits.of(F=rows, h=[1, -1], lower=0, upper=0.25)
+    for seed in range(60):
+        A = 1 + 0.1 * default_rng(seed).normal(size=(4, D))
+        sol = fit(A, np.zeros(4), 1, dtype, limits)[0]
+        pull = sol.multipliers.inequality[:2] @ rows + sol.multipliers.bounds
+        assert sol.converged
+        np.testing.assert_allclose(-pull, A.sum(0) / 2, rtol=1e-3, err_msg=str(seed))
+
+
 @pytest.mark.parametrize("p", [1, np.inf])
 def test_tied_data_within_inequalities(p, dtype):
     """Many x are optimal, and each lies on a limit that is not a bound."""

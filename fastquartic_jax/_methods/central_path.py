@@ -81,11 +81,14 @@ def first_path(objective: Objective, point: Point, violation: Array) -> Path:
     # A limit may have to bear the force of its share of the rows.
     rows_a_limit = jnp.maximum(_FIRST_MARGIN * n / m, 1) if len(region.lower) else 1
     rows, force, limits, active = None, None, None, None
+    paired_rows: Array | int = len(sizes) if loss.degree < 2 else 0
     if isinstance(loss, Largest):
         headroom = rows_a_limit if len(region.lower) else _EPIGRAPH_MARGIN
         slack = reach * (1 + headroom) - outward(x) * point.residual[None, :]
         # Rows that only pad A would lower every other pair's share of the gap.
-        is_present = (design.row_squares > 0) | (sizes > 0) | (largest(sizes) == 0)
+        is_present = (design.row_squares > 0) | (sizes > 0)
+        is_present |= ~jnp.any(is_present)
+        paired_rows = total(is_present.astype(x.dtype))
         dual = jnp.where(is_present[None, :], 1 / slack, 0)
         mu = 1 / jnp.add(*reduced(*dual))
         rows = Pairs(slack, mu * dual)
@@ -110,8 +113,7 @@ def first_path(objective: Objective, point: Point, violation: Array) -> Path:
         slack = jnp.where(region.in_range, jnp.abs(region.rough_rooms(x)) + span[None, :], 1)
         limits = Pairs(slack, jnp.where(region.in_range, mu / slack, 0))
         active = jnp.zeros_like(slack, bool)
-    of_rows = n if isinstance(loss, Largest) else len(sizes)
-    pairs = jnp.maximum(region.limit_count() + (0 if rows is None else 2 * of_rows), 1)
+    pairs = jnp.maximum(region.limit_count() + 2 * paired_rows, 1)
     at_kink = None if rows is None else jnp.zeros_like(sizes, bool)
     offset = None if rows is None else Direction(jnp.zeros_like(x), jnp.zeros_like(sizes))
     guards = offset, Spread(jnp.zeros_like(mu), jnp.zeros_like(mu))

@@ -225,7 +225,7 @@ class InteriorPoint(Method):
 
         is_finishing = step.is_last & self._has_pairs
         x, residual, path = advance(
-            self.objective, state.path, point, step, is_finishing, state.snaps_weak
+            self.objective, state.path, point, step, is_finishing, state.snaps_weak, candidate.duals
         )
         left = step.complementarity + jnp.abs(step.slope) / 100
         if not self.solver.is_iterative:

@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._certify.duality import Duals
 from .._model.kinks import Largest, Pinball
 from .._model.objective import Objective, Point
 from .._reductions import Peak, largest, reduced
-from .central_path import Path
+from .central_path import Path, held_limits
 from .mehrotra import Step
 
 # Where the predictor keeps this much of a multiplier, its limit is active. Where it takes as much
@@ -22,6 +23,7 @@ def advance(
     step: Step,
     is_finishing: Array,
     snaps_weak: Array,
+    duals: Duals | None,
 ) -> tuple[Array, Array, Path]:
     """The next x, its residual, and the path.
 
@@ -31,7 +33,7 @@ def advance(
     """
     offset, chosen = before.offset, jnp.where(is_finishing, step.predictor.step, step.step)
     x = point.x + (chosen if offset is None else offset.step + chosen)
-    x, path = _land(objective, before, snaps_weak, x, step, is_finishing)
+    x, path = _land(objective, before, snaps_weak, x, step, is_finishing, duals)
     if offset is None:
         return x, point.residual + objective.design.times(x - point.x), path
     new = objective.direction((point.x - x) + (offset.step + step.step))
@@ -39,7 +41,13 @@ def advance(
 
 
 def _land(
-    objective: Objective, before: Path, snaps_weak: Array, x: Array, step: Step, is_finishing: Array
+    objective: Objective,
+    before: Path,
+    snaps_weak: Array,
+    x: Array,
+    step: Step,
+    is_finishing: Array,
+    duals: Duals | None,
 ) -> tuple[Array, Path]:
     """Near the end x follows the predictor, which leaves no slack at an active limit or kink."""
     path, predictor = step.path, step.predictor
@@ -52,12 +60,15 @@ def _land(
         parts = jnp.where(at_kink, jnp.maximum(*before.rows.slack), 0)
         longest, slack = reduced(Peak(objective.design.row_squares), Peak(parts))
         x = jnp.where(is_finishing & (jnp.sqrt(longest) * largest(x) < _COLLAPSED * slack), 0, x)
-    if before.limits is None:
+    if before.limits is None or duals is None or duals.limits is None:
         return x, path
     (slack, dual), change = before.limits, predictor.changes[-1]
     active = (1 + change.dual > _ACTIVE_KEEPS) & (dual > 0)
     is_weak = snaps_weak & (1 + change.slack < _ACTIVE_KEEPS)
-    lower, upper = ((active | is_weak) & is_finishing).astype(x.dtype)
+    path = path._replace(active=active)
+    # Only a bound that x lies on exactly may report its multiplier.
+    held = held_limits(path, duals.limits.grain)
+    lower, upper = ((held | is_weak) & is_finishing).astype(x.dtype)
     is_zero = largest(x) < _COLLAPSED * largest(jnp.maximum(*jnp.where(active, slack, 0)))
     x = objective.region.place(jnp.where(is_finishing & is_zero, 0, x), upper - lower)
-    return x, path._replace(active=active)
+    return x, path
