@@ -43,7 +43,14 @@ def prepare(
         first = survey_wide(design, penalty, care)
     else:
         first = survey(
-            design, penalty, freedom, options.linear_solver, care, may_sample, not shared.is_quartic
+            design,
+            penalty,
+            freedom,
+            options.linear_solver,
+            care,
+            may_sample,
+            is_compact=not shared.is_quartic,
+            has_bounds=shared.F is not None and len(target.lower) > len(shared.F),
         )
 
     checks = _input_faults(shared, target, limits, scaling)

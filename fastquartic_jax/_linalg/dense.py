@@ -59,6 +59,7 @@ class Roots(NamedTuple):
     error: Array  # M lies within (1 ± error) root' root
     unresolved: Array  # the part of the error that a further pass would cut
     is_basis: Array  # a plain Gram matrix will not do, so the next one starts from the whitener
+    matrix: Array | None = None  # M itself, unless it has a basis; kept only for pivots
 
     @staticmethod
     def in_basis(basis: Array, dual: Array | None, is_basis: Array) -> "Roots":
@@ -81,6 +82,7 @@ class DenseSolver(NormalSolver):
     may_be_careful: bool = eqx.field(static=True, default=True)
     may_sample: bool = eqx.field(static=True, default=False)
     is_compact: bool = eqx.field(static=True, default=False)  # one way to form M, in any basis
+    keeps_matrix: bool = eqx.field(static=True, default=False)
     accepted_error: float = eqx.field(static=True, default=0.25)  # of a careful pass's shift
 
     @property
@@ -173,6 +175,7 @@ class DenseSolver(NormalSolver):
         is_rough = is_careful & (unresolved > self.accepted_error)
         errors = error, unresolved
         roots = Roots(whitener, root, diagonal, inverse_diagonal, *errors, in_basis | is_rough)
+        roots = roots._replace(matrix=matrix if self.keeps_matrix else None)
         sample = None if sample is None else jnp.where(careful, n, sample)
         one = jnp.ones_like(penalty_weight)
         flags = is_rough, failed, careful | (sample is None)

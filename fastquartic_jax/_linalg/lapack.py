@@ -27,9 +27,9 @@ def svd(matrix: Array, **options: bool) -> Any:
     return _decompose(functools.partial(jnp.linalg.svd, **options), matrix)  # type: ignore[arg-type]
 
 
-def eigh(matrix: Array, symmetrize_input: bool = True) -> tuple[Array, Array]:
-    """The eigenvalues, rising, and the eigenvectors."""
-    return _decompose(functools.partial(jnp.linalg.eigh, symmetrize_input=symmetrize_input), matrix)
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Of a symmetric matrix: the eigenvalues, rising, and the eigenvectors."""
+    return _decompose(functools.partial(jnp.linalg.eigh, symmetrize_input=False), matrix)
 
 
 def orthonormal_columns(matrix: Array) -> Array:

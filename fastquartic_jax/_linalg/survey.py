@@ -56,6 +56,7 @@ def survey(
     care: Care,
     may_sample: bool,
     is_compact: bool = False,
+    has_bounds: bool = False,
 ) -> Survey:
     weights, one, no = design.even_weights(), jnp.ones((), penalty.ridge.dtype), flag(False)
     is_dense = isinstance(design.matrix, DenseMatrix)
@@ -69,6 +70,7 @@ def survey(
     root, not_convex = root_of_g(penalty) if may_be_careful or is_restricted else (None, no)
     may_sample &= is_dense and care != "always"
     solver = DenseSolver(design, penalty, root, None, is_restricted, may_be_careful, may_sample)
+    solver = replace(solver, keeps_matrix=has_bounds and care != "always")
     if is_compact and care == "always" and math.prod(design.matrix.shape) <= _COMPACT_ENTRIES:
         solver = replace(solver, is_compact=True)
     factor, passes = _first_factor(solver, freedom, care)
@@ -120,6 +122,7 @@ def _first_factor(solver: DenseSolver, freedom: Freedom | None, care: Care) -> t
     weights, ridge = solver.design.even_weights(), solver.penalty.ridge
     basis, dual = freedom or (jnp.zeros((len(ridge),) * 2, ridge.dtype),) * 2
     first = Roots.in_basis(basis, None if care == "never" else dual, flag(solver.is_restricted))
+    first = first._replace(matrix=basis if solver.keeps_matrix else None)
 
     def one_pass(last: Roots, passes: Array) -> Factor:
         careful = (passes > 0) | (care == "always")
@@ -152,7 +155,7 @@ def root_of_g(penalty: Penalty) -> tuple[Array | None, Array]:
     u, d = roundoff(size.dtype), len(size)
 
     def by_eigenvalues(_: object) -> tuple[Array, Array]:
-        values, vectors = lapack.eigh(finite_or_zero(matrix), symmetrize_input=False)
+        values, vectors = lapack.eigh(finite_or_zero(matrix))
         noise = 8 * u * (d**0.5 + largest(values))
         root = jnp.sqrt(jnp.where(values > noise, values, 0))[:, None] * vectors.T
         return root, values[0] < -_TPU_MARGIN * noise

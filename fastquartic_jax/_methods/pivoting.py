@@ -1,9 +1,10 @@
 """Block principal pivoting: the step h within a region that minimises `g'h + h'Mh / 2`.
 
-It works on the multipliers, whose matrix is `K M⁻¹ K'`, and so takes no pass over A. It is quick
-from a good guess at the active set but may cycle, so it has a cap.
+A pivot factors M on the variables that no bound holds, and then the Schur complement of the dense
+rows. It takes no pass over A. It is quick from a good guess but may cycle, so it has a cap.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,10 +13,10 @@ from jax import Array
 from .._backend.control import count, flag, in_this_member, peeled, select, when, while_any
 from .._backend.devices import waits_for_host
 from .._certify.verdict import Held
-from .._linalg.cholesky import cholesky_and_inverse
+from .._linalg.cholesky import cholesky_and_inverse, whitener_of_part
 from .._linalg.normal import Factor
 from .._model.region import Region, on_side, outward
-from .._numerics import dot, positive_or_one, roundoff
+from .._numerics import diagonal_matrix, dot, identity, positive_or_one, roundoff
 from .._reductions import inner
 
 _MAX_PIVOTS = 40
@@ -23,39 +24,66 @@ _PATIENCE = 3  # whole exchanges that may fail to cut the faults, before only th
 
 
 class Tableau(NamedTuple):
-    """For one factor of M, less its multiple."""
+    """For one factor of M, less its multiple, and the limits that are active."""
 
-    rows: Array  # K W', for the factor's whitener W
-    matrix: Array  # K M⁻¹ K' with a unit diagonal
-    size: Array  # the root of its true diagonal
+    size: Array  # the root of the diagonal of K M⁻¹ K'
     active: Array
-    whitener: Array  # of the matrix's active rows and columns
+    whitener: Array  # U, with U'U the inverse of M on the free variables, and 0 elsewhere
+    rows: Array  # F U', for the dense rows F
+    row_whitener: Array  # likewise, of the active part of F U'U F'
 
     @staticmethod
     def of(region: Region, factor: Factor) -> "Tableau":
-        whitener = factor.state.whitener
-        parts = [dot(region.rows, whitener.T)] + ([whitener.T] if region.has_bounds else [])
-        rows = jnp.concatenate(parts)
-        size = jnp.sqrt(positive_or_one(jnp.sum(rows * rows, axis=1)))
-        unit_rows, eye = rows / size[:, None], jnp.eye(len(rows), dtype=rows.dtype)
-        return Tableau(rows, dot(unit_rows, unit_rows.T), size, jnp.zeros_like(size, bool), eye)
+        roots = factor.state
+        rows = dot(region.rows, roots.whitener.T)
+        squares = region.join(jnp.sum(rows * rows, axis=1), roots.inverse_diagonal)
+        size, none = jnp.sqrt(positive_or_one(squares)), jnp.zeros_like(squares, bool)
+        return Tableau(size, none, roots.whitener, rows, 0 * identity(len(rows), rows.dtype))
 
-    def holding(self, active: Array) -> "Tableau":
+    def holding(self, region: Region, factor: Factor, active: Array) -> "Tableau":
         """The shift lets the active rows be dependent, and refinement takes it out again."""
+        m, whitener, rows = len(self.rows), self.whitener, self.rows
         shift = 16 * roundoff(self.size.dtype) * len(active) ** 0.5
-        matrix = jnp.where(active[:, None] & active[None, :], self.matrix, 0)
-        matrix += jnp.diag(jnp.where(active, shift, 1).astype(matrix.dtype))
-        return self._replace(active=active, whitener=cholesky_and_inverse(matrix, shift)[1])
+        if region.has_bounds:
+            whitener = whitener_of_part(factor.state.matrix, ~active[m:], shift)
+            rows = dot(region.rows, whitener.T)
+        if not m:
+            return self._replace(active=active, whitener=whitener)
+        squares = jnp.sum(rows * rows, axis=1)
+        # The bounds may hold every variable of a row.
+        size = jnp.where(squares > 0, jnp.sqrt(squares), self.size[:m])
+        weights = jnp.where(active[:m], 1 / size, 0)
+        unit_rows, shifts = weights[:, None] * rows, jnp.where(active[:m], shift, jnp.ones_like(size))
+        schur = dot(unit_rows, unit_rows.T) + diagonal_matrix(shifts)
+        inverse = cholesky_and_inverse(schur, shift)[1]
+        return Tableau(self.size, active, whitener, rows, inverse * weights[None, :])
 
-    def solve(self, excess: Array) -> Array:
-        half = dot(self.whitener, jnp.where(self.active, excess, 0) / self.size)
-        return jnp.where(self.active, dot(half, self.whitener) / self.size, 0)
+    def solve(
+        self, region: Region, factor: Factor, gradient: Array, moves: Array, guess: Array
+    ) -> tuple[Array, Array]:
+        """The best h with `K h = moves` in the active rows, and its multipliers.
+
+        It starts from a `guess` at those, so that errors are relative to what is left of g.
+        """
+        m, matrix, step = len(self.rows), factor.state.matrix, region.of_bounds(moves)
+        multipliers = jnp.where(self.active, guess, 0)[:m]
+
+        def slope() -> Array:
+            tilted = gradient + dot(multipliers, region.rows)
+            return tilted + dot(matrix, step) if region.has_bounds else tilted
+
+        half, excess = dot(self.whitener, slope()), dot(region.rows, step) - moves[:m]
+        for _ in range(2):
+            change = dot(dot(self.row_whitener, excess - dot(self.rows, half)), self.row_whitener)
+            multipliers, half = multipliers + change, half + dot(change, self.rows)
+        step -= dot(half, self.whitener)
+        return step, jnp.where(self.active, region.join(multipliers, -slope()), 0)
 
 
 class Pivots(NamedTuple):
     tableau: Tableau
     held: Held
-    half_step: Array  # the step is −W' half_step / multiple
+    step: Array  # times the factor's multiple
     following: Array  # the sides for the next pivot
     faults: Array  # the fewest so far
     patience: Array
@@ -83,26 +111,21 @@ def project_step(
     needed: Array,
 ) -> Projection:
     """A limit is let go only if that would gain more than a `negligible` energy."""
-    whitener, multiple = factor.state.whitener, factor.multiple
-    is_equality = region.lower == region.upper
+    multiple, is_equality = factor.multiple, region.lower == region.upper
 
     def pivot(last: Pivots, may_be_first: bool = True) -> Pivots:
         side = last.following
         active = side != 0
         changed = last.unsolved & jnp.any(active != last.tableau.active)
+        hold = functools.partial(Tableau.holding, region=region, factor=factor, active=active)
         if may_be_first:
-            tableau = when(changed, lambda tableau: tableau.holding(active), last.tableau)
+            tableau = when(changed, hold, last.tableau)
         else:  # the last pivot made an exchange
-            tableau = select(in_this_member(changed), last.tableau.holding(active), last.tableau)
-        # From the last multipliers, so that errors are relative to what is left of the gradient.
-        multipliers = jnp.where(active, held.multipliers, 0)
-        half = dot(whitener, gradient + region.pull_back(multipliers))
-        short = multiple * on_side(side, -rooms[0], rooms[1])
-        for _ in range(2):
-            change = tableau.solve(-dot(tableau.rows, half) - short)
-            multipliers, half = multipliers + change, half + dot(change, tableau.rows)
+            tableau = select(in_this_member(changed), hold(last.tableau), last.tableau)
+        moves = multiple * on_side(side, -rooms[0], rooms[1])
+        step, multipliers = tableau.solve(region, factor, gradient, moves, held.multipliers)
 
-        image = -dot(tableau.rows, half) / multiple
+        image = region.times(step) / multiple
         beyond = outward(image) * image[None, :] - rooms - level[None, :] / 2
         crossing = jnp.where(active, 0, jnp.maximum(jnp.maximum(beyond[0], beyond[1]), 0))
         pull = jnp.where(is_equality, 0, jnp.maximum(-multipliers * side, 0)) * tableau.size
@@ -114,7 +137,7 @@ def project_step(
         crossed = jnp.where(beyond[0] > 0, -1, 1).astype(side.dtype)
         following = jnp.where(exchanged, jnp.where(active, 0, crossed), side)
         progress = jnp.minimum(faults, last.faults), patience, last.pivots + 1, faults > 0
-        new = Pivots(tableau, Held(side, multipliers), half, following, *progress)
+        new = Pivots(tableau, Held(side, multipliers), step, following, *progress)
         return Pivots(tableau, *select(in_this_member(last.unsolved), new[1:], last[1:]))
 
     violated = jnp.where(rooms[0] < -level, -1, jnp.where((rooms[1] < -level) | is_equality, 1, 0))
@@ -126,12 +149,9 @@ def project_step(
         lambda last: pivot(last, may_be_first=not waits_for_host()),
         peeled(pivot, start),
     )
-    side, half = end.held.side, end.half_step
-    step = -dot(half, whitener) / multiple
+    side, step = end.held.side, end.step / multiple
+    energy = jnp.abs(inner(gradient + region.pull_back(end.held.multipliers), step))
     to_bound = region.of_bounds(on_side(side, -rooms[0], rooms[1]))
     step = jnp.where(region.of_bounds(side) != 0, to_bound, step)
-    held, energy = (
-        Held(side, region.admit(end.held.multipliers, side)),
-        inner(half, half) / multiple,
-    )
+    held = Held(side, region.admit(end.held.multipliers, side))
     return Projection(end.tableau, held, step, energy, end.unsolved | ~jnp.isfinite(energy))

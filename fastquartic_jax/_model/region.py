@@ -64,7 +64,7 @@ class Region(NamedTuple):
     def limit_count(self) -> Array:
         return total(jnp.add(*self.in_range.astype(self.lower.dtype)))
 
-    def _join(self, of_rows: Array, of_bounds: Array) -> Array:
+    def join(self, of_rows: Array, of_bounds: Array) -> Array:
         return jnp.concatenate([of_rows, of_bounds]) if self.has_bounds else of_rows
 
     def of_bounds(self, vector: Array) -> Array:
@@ -73,7 +73,7 @@ class Region(NamedTuple):
         return vector[m:] if self.has_bounds else jnp.zeros(d, vector.dtype)
 
     def times(self, x: Array) -> Array:
-        return self._join(dot(self.rows, x), x)
+        return self.join(dot(self.rows, x), x)
 
     def pull_back(self, multipliers: Array) -> Array:
         return dot(multipliers[: len(self.rows)], self.rows) + self.of_bounds(multipliers)
@@ -98,7 +98,7 @@ class Region(NamedTuple):
         """Without the rounding errors of `K x`."""
         rough = dot(self.rows, x)
         rest = DenseMatrix(self.rows).exact_times(x, rough).value if len(rough) else rough
-        rough, rest = self._join(rough, x), self._join(rest, jnp.zeros_like(x))
+        rough, rest = self.join(rough, x), self.join(rest, jnp.zeros_like(x))
         return jnp.stack([(rough - self.lower) + rest, (self.upper - rough) - rest])
 
     def grain(self, x: Array) -> Array:
@@ -106,10 +106,10 @@ class Region(NamedTuple):
         trace of the others, as small as it is in our units or in the caller's."""
         u, sizes, scale = roundoff(x.dtype), jnp.abs(x), self.column_scale
         if not len(self.rows):
-            return self._join(sizes[:0], u * sizes)
+            return self.join(sizes[:0], u * sizes)
         own, given = reduced(Peak(sizes), Peak(sizes * scale))
         trace = u**0.5 * jnp.minimum(own, given * reciprocal(scale))
-        return u * self._join(dot(jnp.abs(self.rows), sizes + trace), sizes)
+        return u * self.join(dot(jnp.abs(self.rows), sizes + trace), sizes)
 
     def level(self, x: Array) -> Array:
         """The violation that rounding explains. A bound holds exactly."""
