@@ -205,6 +205,25 @@ def test_a_portfolio_with_skewness_and_kurtosis_matches_slsqp():
         assert 0.0 in sol.x and 0.4 in sol.x
 
 
+@pytest.mark.slow
+def test_pivots_alone_find_a_mixture_of_few_or_many_of_its_columns(rng, dtype):
+    n, d = 400, 130
+
+    @jax.jit
+    def fit(A, b):
+        simplex = {"equality": (np.ones((1, d), dtype), np.ones(1, dtype)), "bounds": (0, None)}
+        return fq.l4_regression(A, b, **simplex, solver=fq.FastQuartic(fallback=False))
+
+    for present in (1, 10, d):
+        A = rng.normal(size=(n, d)).astype(dtype)
+        b = (A[:, :present].mean(1) + rng.uniform(-0.1, 0.1, n)).astype(dtype)
+        sol, x = fit(A, b), cp.Variable(d, nonneg=True)
+        norm = cp.pnorm(A.astype(float) @ x - b.astype(float), 4)
+        best = cp.Problem(cp.Minimize(norm), [cp.sum(x) == 1]).solve(cp.CLARABEL) ** 4
+        assert sol.converged and np.sign(sol.x.min()) == (present == d)
+        assert sol.value == pytest.approx(best, rel=1e-6 + float(sol.gap) / best)
+
+
 def test_a_tall_bounded_fit_needs_few_hessians_and_goes_through_export():
     rng = np.random.default_rng(0)
     A = rng.normal(size=(20_011, 24))

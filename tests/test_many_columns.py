@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from problems import regress, regression, tolerance
 
-from fastquartic_jax._linalg.cholesky import cholesky_and_inverse
+from fastquartic_jax._linalg.cholesky import cholesky_and_inverse, whitener_of_part
 from fastquartic_jax._linalg.dense_matrix import DenseMatrix
 from fastquartic_jax._linalg.gram import gram
 from fastquartic_jax._linalg.matrix import Design
@@ -43,6 +43,19 @@ def test_the_inverse_factor_is_as_accurate_as_the_certificate_assumes(rng, dtype
         allowed = shift * np.linalg.norm(inverse, 2) ** 2
         for near_identity in (inverse @ matrix @ inverse.T, inverse @ upper.T):
             assert np.linalg.norm(near_identity - np.eye(d), 2) <= allowed
+
+
+@pytest.mark.parametrize("d", [1, 9, 130])
+def test_the_factor_of_a_part_inverts_that_part_in_each_member_of_a_batch(rng, d):
+    A = rng.normal(size=(2 * d, d)) * np.logspace(0, 6, d)
+    matrix, parts = A.T @ A, rng.random((4, d)) < np.array([[0], [0.1], [0.6], [1]])
+
+    whiteners = jax.jit(jax.vmap(whitener_of_part, (None, 0, None)))(matrix, parts, 1e-12)
+    for part, whitener in zip(parts, np.asarray(whiteners), strict=True):
+        assert not whitener[:, ~part].any()
+        product = (whitener.T @ whitener @ matrix)[np.ix_(part, part)]
+        size = np.linalg.norm(A[:, part], axis=0)
+        np.testing.assert_allclose(size[:, None] * product / size, np.eye(part.sum()), atol=1e-12)
 
 
 @pytest.mark.parametrize(

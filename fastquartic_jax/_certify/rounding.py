@@ -89,12 +89,16 @@ def evaluate_exactly(
     return point, _collect(objective, point, residual, residual_error, gradient_error, magnitude)
 
 
-def small_slopes(objective: Objective, size: Array) -> Array:
-    """The sizes of the gradient's terms that do not pass through A, for an x of this size."""
-    slopes = objective.penalty_slopes(size)
+def small_slopes(objective: Objective, size: Array) -> tuple[Array, Array]:
+    """The sizes of the gradient's terms that do not pass through A, for an x of this size; and
+    likewise of the Hessian's, times x."""
+    slopes = bends = objective.penalty_slopes(size)
     if objective.c is not None:
         slopes += jnp.abs(objective.c)
-    return slopes if objective.cubic is None else slopes + objective.cubic_slopes(size)
+    if objective.cubic is None:
+        return slopes, bends
+    cubic = objective.cubic_slopes(size)
+    return slopes + cubic, bends + 2 * cubic
 
 
 def _collect(
@@ -108,11 +112,9 @@ def _collect(
     """The residual, its error and magnitude come row by row, or as their norms."""
     u, x, loss = roundoff(point.x.dtype), point.travel, objective.loss
     size = jnp.abs(residual)
-    slopes = small_slopes(objective, x)
+    slopes, bends = small_slopes(objective, x)
     sloped = curved = jnp.zeros_like(objective.unit)
-    if objective.small_terms(x):
-        bends = objective.penalty_slopes(x)
-        bends += 0 if objective.cubic is None else 2 * objective.cubic_slopes(x)
+    if not objective.penalty.is_zero or objective.c is not None or objective.cubic is not None:
         sloped, curved = reduced(slopes * x, bends * x)
 
     roundoffs = loss.roundoffs(objective.unit)

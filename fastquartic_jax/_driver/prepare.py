@@ -9,7 +9,7 @@ from jax import Array
 from .._linalg.constraints import Constraints, analyse_constraints
 from .._linalg.survey import Care, Survey, survey, survey_wide
 from .._linalg.wide import is_wide
-from .._model.data import Shared, Target, is_well_formed
+from .._model.data import Shared, Target, has_bounds, is_well_formed
 from .._model.objective import Objective
 from .._model.region import is_plainly_empty
 from .._model.scaling import Scaling, find_scaling
@@ -50,7 +50,7 @@ def prepare(
             care,
             may_sample,
             is_compact=not shared.is_quartic,
-            has_bounds=shared.F is not None and len(target.lower) > len(shared.F),
+            has_bounds=has_bounds(shared, target),
         )
 
     checks = _input_faults(shared, target, limits, scaling)

@@ -188,7 +188,7 @@ def measure_sizes(
         size = scale + loss.value(violation + roundoff(x.dtype) * largest(x))
         unit = size ** (1 - 2 / loss.degree) / jnp.square(loss.level if loss.has_level else 1)
     if objective.c is not None or objective.penalty.matrix is not None:
-        terms += total(small_slopes(objective, x) * x)
+        terms += total(small_slopes(objective, x)[0] * x)
     return Sizes(scale, size, unit, terms)
 
 
@@ -237,7 +237,7 @@ def limit_duals(
     weights = jnp.where(sides > 0, jnp.fmin(limits.side_weights, sides / room * sides), 0)
 
     # Where A and Q are flat, a weight stands for the rank rule. It is also the proximal term.
-    terms = small_slopes(objective, jnp.abs(x)) + _row_pull(objective, force)
+    terms = small_slopes(objective, jnp.abs(x))[0] + _row_pull(objective, force)
     most, extent = reduced(Peak(terms), Peak(jnp.abs(x)))
     # Limits that face each other have large multipliers that balance nothing but each other.
     terms += jnp.minimum(region.magnitudes().pull_back(jnp.abs(sides[1] - sides[0])), most)

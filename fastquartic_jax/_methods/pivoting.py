@@ -53,37 +53,44 @@ class Tableau(NamedTuple):
         # The bounds may hold every variable of a row.
         size = jnp.where(squares > 0, jnp.sqrt(squares), self.size[:m])
         weights = jnp.where(active[:m], 1 / size, 0)
-        unit_rows, shifts = weights[:, None] * rows, jnp.where(active[:m], shift, jnp.ones_like(size))
+        unit_rows, shifts = (
+            weights[:, None] * rows,
+            jnp.where(active[:m], shift, jnp.ones_like(size)),
+        )
         schur = dot(unit_rows, unit_rows.T) + diagonal_matrix(shifts)
         inverse = cholesky_and_inverse(schur, shift)[1]
         return Tableau(self.size, active, whitener, rows, inverse * weights[None, :])
 
     def solve(
         self, region: Region, factor: Factor, gradient: Array, moves: Array, guess: Array
-    ) -> tuple[Array, Array]:
-        """The best h with `K h = moves` in the active rows, and its multipliers.
+    ) -> tuple[Array, Array, Array]:
+        """The best h with `K h = moves` in the active rows, its multipliers, and `h'Mh`.
 
         It starts from a `guess` at those, so that errors are relative to what is left of g.
         """
         m, matrix, step = len(self.rows), factor.state.matrix, region.of_bounds(moves)
         multipliers = jnp.where(self.active, guess, 0)[:m]
-
-        def slope() -> Array:
-            tilted = gradient + dot(multipliers, region.rows)
-            return tilted + dot(matrix, step) if region.has_bounds else tilted
-
-        half, excess = dot(self.whitener, slope()), dot(region.rows, step) - moves[:m]
+        slope = gradient + dot(multipliers, region.rows)
+        half = dot(self.whitener, slope + dot(matrix, step) if region.has_bounds else slope)
+        excess = dot(region.rows, step) - moves[:m]
         for _ in range(2):
             change = dot(dot(self.row_whitener, excess - dot(self.rows, half)), self.row_whitener)
             multipliers, half = multipliers + change, half + dot(change, self.rows)
         step -= dot(half, self.whitener)
-        return step, jnp.where(self.active, region.join(multipliers, -slope()), 0)
+        if not region.has_bounds:
+            return step, multipliers, inner(half, half)
+        bend = dot(matrix, step)
+        of_bounds = jnp.where(
+            self.active[m:], -(gradient + dot(multipliers, region.rows) + bend), 0
+        )
+        return step, region.join(multipliers, of_bounds), inner(step, bend)
 
 
 class Pivots(NamedTuple):
     tableau: Tableau
     held: Held
-    step: Array  # times the factor's multiple
+    step: Array  # like its energy, for a factor whose multiple is 1
+    energy: Array
     following: Array  # the sides for the next pivot
     faults: Array  # the fewest so far
     patience: Array
@@ -123,7 +130,7 @@ def project_step(
         else:  # the last pivot made an exchange
             tableau = select(in_this_member(changed), hold(last.tableau), last.tableau)
         moves = multiple * on_side(side, -rooms[0], rooms[1])
-        step, multipliers = tableau.solve(region, factor, gradient, moves, held.multipliers)
+        step, multipliers, energy = tableau.solve(region, factor, gradient, moves, held.multipliers)
 
         image = region.times(step) / multiple
         beyond = outward(image) * image[None, :] - rooms - level[None, :] / 2
@@ -137,20 +144,21 @@ def project_step(
         crossed = jnp.where(beyond[0] > 0, -1, 1).astype(side.dtype)
         following = jnp.where(exchanged, jnp.where(active, 0, crossed), side)
         progress = jnp.minimum(faults, last.faults), patience, last.pivots + 1, faults > 0
-        new = Pivots(tableau, Held(side, multipliers), step, following, *progress)
+        new = Pivots(tableau, Held(side, multipliers), step, energy, following, *progress)
         return Pivots(tableau, *select(in_this_member(last.unsolved), new[1:], last[1:]))
 
     violated = jnp.where(rooms[0] < -level, -1, jnp.where((rooms[1] < -level) | is_equality, 1, 0))
     side = jnp.where(held.side == 0, violated.astype(held.side.dtype), held.side)
     progress = count(len(side) + 1), count(_PATIENCE), count(), flag(needed)
-    start = Pivots(tableau, held, jnp.zeros_like(gradient), side, *progress)
+    start = Pivots(
+        tableau, held, jnp.zeros_like(gradient), jnp.zeros_like(multiple), side, *progress
+    )
     end = while_any(
         lambda last: last.unsolved & (last.pivots < _MAX_PIVOTS),
         lambda last: pivot(last, may_be_first=not waits_for_host()),
         peeled(pivot, start),
     )
-    side, step = end.held.side, end.step / multiple
-    energy = jnp.abs(inner(gradient + region.pull_back(end.held.multipliers), step))
+    side, step, energy = end.held.side, end.step / multiple, end.energy / multiple
     to_bound = region.of_bounds(on_side(side, -rooms[0], rooms[1]))
     step = jnp.where(region.of_bounds(side) != 0, to_bound, step)
     held = Held(side, region.admit(end.held.multipliers, side))

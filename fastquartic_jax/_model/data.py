@@ -62,6 +62,11 @@ def as_one_region(shared: Shared, target: Target) -> tuple[Shared, Target]:
     return shared._replace(C=None, F=F), target._replace(e=None, h=None, lower=lower, upper=upper)
 
 
+def has_bounds(shared: Shared, target: Target) -> bool:
+    """After `as_one_region`."""
+    return shared.F is not None and target.lower is not None and len(target.lower) > len(shared.F)
+
+
 def without_absent_rows(shared: Shared, target: Target) -> tuple[Shared, Target]:
     """Rows of weight 0 become zeros, whatever they held."""
     if shared.weights is None or shared.weights.ndim == 0:

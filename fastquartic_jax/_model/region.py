@@ -14,7 +14,7 @@ from jax import Array
 from .._linalg.dense_matrix import DenseMatrix
 from .._numerics import dot, finite_or_zero, power_of_two, reciprocal, roundoff
 from .._reductions import Peak, largest, reduced, total
-from .data import Shared, Target
+from .data import Shared, Target, has_bounds
 
 _LONGEST_STEP = 1024  # in whole steps; a linear f would ask for any length
 
@@ -40,7 +40,7 @@ class Region(NamedTuple):
         rows = shared.F * column_scale[None, :]
         size = power_of_two(jnp.max(jnp.abs(rows), axis=1))
         rows *= reciprocal(size)[:, None]
-        if len(target.lower) > len(rows):
+        if has_bounds(shared, target):
             size = jnp.concatenate([size, column_scale])
         lower, upper = (
             limit * reciprocal(unit) * reciprocal(size) for limit in (target.lower, target.upper)
