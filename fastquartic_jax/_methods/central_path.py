@@ -1,17 +1,17 @@
-"""An interior-point method's variables: where they start, and the dual point that they define."""
+"""An interior-point method's variables: where they start, and the rows' dual point."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._certify.duality import FORGIVEN_GRAINS, Duals, LimitDuals, RowDuals
+from .._certify.duality import FORGIVEN_GRAINS, RowDuals
 from .._certify.rounding import small_slopes
 from .._model.kinks import OUTLIER, Largest, Pinball, typical_size, within_range
 from .._model.objective import Direction, Objective, Point
 from .._model.region import outward
-from .._numerics import positive_or_one, ratio, roundoff
-from .._reductions import Peak, largest, reduced, total
+from .._numerics import positive_or_one, roundoff
+from .._reductions import largest, reduced, total
 from .complementarity import Limited, Pairs, Split
 from .flat_face import Spread
 
@@ -19,14 +19,8 @@ from .flat_face import Spread
 _FIRST_MARGIN = 4
 _KINK_MARGIN = 2  # in mean residuals. It starts most of y mid-interval, and so A'y near 0
 _EPIGRAPH_MARGIN = 1 / 8  # above the largest residual, so that the worst rows start with weight
-# The slope along a null direction that counts as 0, in roundoffs of its terms for each √d. Less
-# would leave the factor, whose condition grows as the square, too inexact to prove anything.
-_NULL_SLOPE = 16
-_STEP_SOFTER = 256
 # The share of an outlier's size that counts towards the tolerance ends at this multiple of the fit.
 _COUNTED_FITS = 4
-# Dropping limits moves r's energy, so a probe leaves room for this multiple of the last one.
-_PROBE_ROOM = 8
 
 
 class Path(NamedTuple):
@@ -101,7 +95,7 @@ def first_path(objective: Objective, point: Point, violation: Array) -> Path:
     elif acts_on_norm(objective):
         mu = loss.degree * jnp.square(reach) * n ** (2 / loss.degree) / m
     else:
-        pull = _row_pull(objective, loss.slope(jnp.maximum(sizes, reach / 2)))
+        pull = row_pull(objective, loss.slope(jnp.maximum(sizes, reach / 2)))
         slopes = objective.penalty_weight * objective.penalty.diagonal() * (jnp.abs(x) + reach)
         slopes = largest(slopes + (0 if objective.c is None else jnp.abs(objective.c)))
         mu = positive_or_one(reach * (pull / m + slopes))
@@ -141,7 +135,7 @@ def _central_parts(
     return Pairs(parts, mu / parts), (upper - lower) / 2
 
 
-def _row_pull(objective: Objective, force: Array) -> Array:
+def row_pull(objective: Objective, force: Array) -> Array:
     """The sum of the sizes of the terms in an average entry of A'force."""
     design = objective.design
     return total(jnp.sqrt(design.row_squares / len(design.column_scale)) * jnp.abs(force))
@@ -214,41 +208,3 @@ def row_duals(
         fragility = jnp.sqrt(rows.weights) / jnp.abs(distance)
     offset = None if objective.penalty.is_zero else path.offset.step
     return RowDuals(force, remainder, sides, grain, path.reach, path.at_kink, offset), fragility
-
-
-def limit_duals(
-    objective: Objective,
-    path: Path,
-    x: Array,
-    force: Array,
-    unit: Array,
-    probe_energy: Array,
-    has_null_part: Array,
-) -> Duals:
-    """With a positive `probe_energy`, the slack limits are dropped, which is always sound.
-
-    That is the only proof on a ray along which f is flat, as every dual solution is 0 there.
-    """
-    region, limits, u = objective.region, limit_pairs(objective, path, unit), roundoff(x.dtype)
-    assert limits is not None
-    grain, mu, probing = region.grain(x), path.mu * unit, probe_energy > 0
-    room = jnp.where(probing, jnp.maximum(mu * path.pairs, _PROBE_ROOM * probe_energy), 0)
-    sides = jnp.where(probing & ~held_limits(path, grain), 0, limits.pairs.dual)
-    weights = jnp.where(sides > 0, jnp.fmin(limits.side_weights, sides / room * sides), 0)
-
-    # Where A and Q are flat, a weight stands for the rank rule. It is also the proximal term.
-    terms = small_slopes(objective, jnp.abs(x))[0] + _row_pull(objective, force)
-    most, extent = reduced(Peak(terms), Peak(jnp.abs(x)))
-    # Limits that face each other have large multipliers that balance nothing but each other.
-    terms += jnp.minimum(region.magnitudes().pull_back(jnp.abs(sides[1] - sides[0])), most)
-    terms = jnp.where(terms > 0, terms, u * most)  # the slope is then exactly 0
-    forgiven = _NULL_SLOPE * (1 + len(x) ** 0.5) * u * terms
-    proximal = jnp.where(probing, 0, mu / jnp.square(jnp.maximum(path.reach, extent)))
-    # Only a probe needs all of that weight, and a step would stick to it.
-    absorbed = jnp.where(probing, 2 * room, _STEP_SOFTER * mu)
-    null_weights = jnp.square(forgiven / jnp.sqrt(absorbed)) + proximal
-    of_null = jnp.where(has_null_part, ratio(jnp.sqrt(null_weights), forgiven), 0)
-    of_null = jnp.where(has_null_part & (forgiven == 0) & (null_weights > 0), jnp.inf, of_null)
-    of_limits = jnp.maximum(*jnp.where(weights > 0, jnp.sqrt(weights) / sides, 0))
-    fragility = jnp.maximum(largest(of_null), largest(of_limits))
-    return Duals(None, LimitDuals(sides, grain, jnp.add(*weights), null_weights), fragility)

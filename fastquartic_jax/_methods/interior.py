@@ -18,7 +18,7 @@ from .._linalg.dense import Roots
 from .._linalg.normal import NormalSolver, Stiffness
 from .._model.kinks import Largest
 from .._model.objective import Point
-from .._numerics import ratio, roundoff, tiny
+from .._numerics import ratio, roundoff
 from .._reductions import Peak, largest, reduced, total
 from .._status import Status, first_that_holds
 from .central_path import (
@@ -26,7 +26,6 @@ from .central_path import (
     Sizes,
     first_path,
     held_limits,
-    limit_duals,
     limit_pairs,
     measure_sizes,
     row_duals,
@@ -34,11 +33,13 @@ from .central_path import (
 )
 from .incumbent import Incumbent
 from .landing import advance
+from .limit_duals import Probe, limit_duals
 from .mehrotra import Newton
 from .method import Iterate, Method, Outlook
 
 _MAX_TURNS = 300
 _PATIENCE = 12  # finishing turns that lower neither f nor the dual residual
+_PROBES = 3  # in a row, each with the multipliers that the last one corrected
 _VALUE_ROUNDOFFS = 16  # a gap below so many of them, of f's terms, is not worth a turn
 # Of f, by the dtype's bytes. A finish any earlier on the path may not land on the active limits.
 _LOOSEST_GOAL = {4: 4e-6, 8: 5e-13}
@@ -54,11 +55,11 @@ class State(NamedTuple):
     expected: Array  # the gap, over f
     energy: Array  # at the last verdict
     best: Incumbent
+    probe: Probe
     is_started: Array
     is_finishing: Array  # x was put where the predictor ended, on the active limits
     is_on_face: Array  # and it is feasible, and lies on all of those
     snaps_weak: Array  # at the next finish, x also goes to the weakly active bounds
-    is_probing: Array  # the certificate is tried with the active limits alone
     is_stalling: Array  # the last step did little for the dual residual
     has_ray: Array  # f falls for ever, so all that is left to find is a feasible point
     turns: Array
@@ -80,9 +81,10 @@ class InteriorPoint(Method):
         shapes = jax.eval_shape(first_path, self.objective, candidate.point, zero)
         path = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
         none, best = zero + jnp.inf, Incumbent.none(candidate)
-        sizes, flags = Sizes(zero, zero, zero, zero), (no, no, no, ~no, no, no, no)
+        sizes, flags = Sizes(zero, zero, zero, zero), (no, no, no, ~no, no, no)
         goals = zero, zero, zero
-        return State(path, sizes, *goals, zero + 1, none, best, *flags, *[count()] * 3)
+        probe = Probe(count(), jnp.zeros_like(self.objective.region.lower))
+        return State(path, sizes, *goals, zero + 1, none, best, probe, *flags, *[count()] * 3)
 
     def solver_for(self, candidate: Candidate) -> NormalSolver:
         if candidate.duals is None or candidate.duals.limits is None:
@@ -121,12 +123,9 @@ class InteriorPoint(Method):
             duals, force = Duals(own, None, fragility), own.force
         limits = limit_pairs(objective, path, sizes.unit)
         if limits is not None and duals is not None:
-            null_part, energy = self.null_part, jnp.maximum(state.energy, tiny(x.dtype))
+            null_part, probe = self.null_part, (state.probe, state.energy)
             is_null = jnp.zeros_like(x, bool) if null_part is None else jnp.any(null_part != 0, 1)
-            probe = jnp.where(
-                state.is_probing, jnp.where(energy < jnp.inf, energy, tiny(x.dtype)), 0
-            )
-            new = limit_duals(objective, path, x, force, sizes.unit, probe, is_null)
+            new = limit_duals(objective, path, x, force, sizes.unit, *probe, is_null)
             assert new.limits is not None
             fragility = (
                 new.fragility if rows is None else jnp.maximum(new.fragility, duals.fragility)
@@ -218,6 +217,10 @@ class InteriorPoint(Method):
         is_far &= ~state.has_ray  # the verdict's energy is then that of another f
         is_spread = state.path.spread.is_wide(candidate.factor.condition)
         goals = state.goal, jnp.where(is_spread, state.goal, state.finest_goal)
+        if state.path.limits is not None:  # only a lower μ can tell which limits a finish missed
+            gap = state.path.mu * state.sizes.unit * state.path.pairs
+            most = jnp.where(state.is_finishing & ~state.is_on_face, gap / 2, jnp.inf)
+            goals = jnp.minimum(goals[0], most), jnp.minimum(goals[1], most)
         may_pause = (state.is_stalling & is_far) | (state.path.rows is not None)
         if verdict.avoidable is not None:
             may_pause &= verdict.avoidable == jnp.inf
@@ -239,9 +242,11 @@ class InteriorPoint(Method):
         )
         stays = flag(False)
         if path.limits is not None:
-            probes = state.is_on_face & ~state.is_probing & (verdict.avoidable == jnp.inf)
-            stays = probes | state.is_probing
-            waiting = state._replace(is_probing=probes, is_finishing=state.is_finishing & probes)
+            probes = state.probe.number < (_PROBES if len(objective.region.rows) else 1)
+            probes &= state.is_on_face & (verdict.avoidable == jnp.inf)
+            stays = probes | state.probe.is_on
+            probe = state.probe._replace(number=jnp.where(probes, state.probe.number + 1, 0))
+            waiting = state._replace(probe=probe, is_finishing=state.is_finishing & probes)
             new, x, residual = select(stays, (waiting, *point[:2]), (new, x, residual))
         if objective.c is not None:
             found = ~stays & ~state.has_ray & is_ray(objective, step.step)
@@ -284,23 +289,24 @@ class InteriorPoint(Method):
         best, converged = state.best.challenged(objective, candidate, verdict, atol, passed)
 
         progress = (best.rank < state.best.rank) | (verdict.energy < state.energy / 2)
-        is_idle = ~progress & ~state.is_probing & (state.is_finishing | (not self._has_pairs))
+        is_idle = ~progress & ~state.probe.is_on & (state.is_finishing | (not self._has_pairs))
         idle_turns = state.idle_turns + count(is_idle)
         # Where A alone is near the dtype's limit, a failed Cholesky says nothing about convexity.
         trust_signs = (self.condition * u**0.5 < 1) & (objective.cubic is not None)
         is_lost = ~candidate.at_point | (idle_turns >= _PATIENCE) | (state.turns >= _MAX_TURNS)
+        is_empty, probe = self._rebalance(state, iterate, verdict)
         status = first_that_holds(
             (verdict.not_convex | (~candidate.at_point & trust_signs), Status.NOT_CONVEX),
             (converged & ~state.has_ray & (state.steps <= self.limits.max_steps), Status.CONVERGED),
-            (self._is_empty(state, iterate, verdict), Status.INFEASIBLE),
+            (is_empty, Status.INFEASIBLE),
             (state.has_ray & (face is None or face.is_feasible), Status.UNBOUNDED),
             ((state.steps >= self.limits.max_steps) & (best.rank < jnp.inf), Status.STEP_LIMIT),
             (is_lost | jnp.isnan(verdict.value), Status.ILL_CONDITIONED),
         )
-        energy = jnp.where(state.is_probing, state.energy, verdict.energy)
+        energy = jnp.where(state.probe.is_on, state.energy, verdict.energy)
         is_stalling = (energy > state.energy / 4) & (state.path.mu * state.sizes.unit < energy / 16)
         state = state._replace(
-            best=best, energy=energy, turns=state.turns + 1, idle_turns=idle_turns
+            best=best, probe=probe, energy=energy, turns=state.turns + 1, idle_turns=idle_turns
         )
         return state._replace(is_stalling=is_stalling), iterate, status
 
@@ -314,21 +320,22 @@ class InteriorPoint(Method):
         )
         return Held(side, upper - lower)
 
-    def _is_empty(self, state: State, iterate: Iterate, verdict: Verdict) -> Array:
-        """The multipliers of an empty region grow along Farkas's combination. One solve takes out
-        the part that only balances f."""
-        region, (point, *_), duals = (
-            self.objective.region,
-            iterate.candidate,
-            iterate.candidate.duals,
-        )
+    def _rebalance(self, state: State, iterate: Iterate, verdict: Verdict) -> tuple[Array, Probe]:
+        """Whether the region is empty; and in a probe, the change that cancels the dual residual.
+
+        The multipliers of an empty region grow along Farkas's combination. The same solve takes
+        out the part of them that only balances f.
+        """
+        region, probe = self.objective.region, state.probe
+        point, duals = iterate.candidate.point, iterate.candidate.duals
         if not len(region.rows) or duals is None or duals.limits is None:
-            return flag(False)
+            return flag(False), probe
         multipliers = duals.limits.sides[1] - duals.limits.sides[0]
-        step = self._newton(state, iterate, verdict).solve(region.pull_back(multipliers))
-        return proves_empty(
-            region, multipliers - duals.limits.weights * region.times(step), point.x
-        )
+        unwanted = jnp.where(probe.is_on, point.gradient, region.pull_back(multipliers))
+        step = self._newton(state, iterate, verdict).solve(unwanted)
+        change = duals.limits.weights * region.times(step)
+        probe = probe._replace(correction=jnp.where(probe.is_on, probe.correction - change, 0))
+        return proves_empty(region, multipliers - change, point.x), probe
 
     def finish(self, state: State, iterate: Iterate, verdict: Verdict) -> tuple[Iterate, Verdict]:
         return state.best.as_answer(iterate, verdict)
