@@ -48,6 +48,33 @@ def near_copy(dtype):
     return np.c_[np.ones(20), t, t + (1e-14 if dtype == np.float64 else 1e-5) * z], b
 
 
+def degenerate_programme(seed, residue):
+    """A sparse linear programme around a known optimum, where many pairs are both 0."""
+    rng, d, equalities, inequalities = default_rng(seed), 30, 8, 16
+    rows = np.zeros((equalities + inequalities, d))
+    for row in rows:
+        at = rng.choice(d, rng.integers(2, 5), replace=False)
+        row[at] = rng.choice([1, 1, 1, 0.5, 0.25, 1.5, 0.125], len(at)) * rng.choice(
+            [-1, 1], len(at)
+        )
+    C, F = rows[:equalities], rows[equalities:]
+
+    def some(low, high, size, share):
+        return rng.integers(low, high, size) * (rng.random(size) < share)
+
+    x, slack = some(1, 100, d, 0.45), some(1, 50, inequalities, 0.5)
+    c = some(1, 4, d, 0.6) * (x == 0) - some(-3, 4, equalities, 0.5) @ C
+    c -= (some(1, 4, inequalities, 0.5) * (slack == 0)) @ F
+    near = x + (x == 0) * (rng.random(d) < 0.3) * residue * 10 ** rng.uniform(-1, 2, d)
+    return (c, (C, C @ near), (F, F @ near + slack)), x
+
+
+@jax.jit
+def linear_programme(c, equality, inequality):
+    quartic = fq.Quartic(np.zeros((1, len(c)), c.dtype), c)
+    return fq.minimize(quartic, equality=equality, inequality=inequality, bounds=(0, np.inf))
+
+
 @pytest.mark.parametrize("p", [1, np.inf])
 @pytest.mark.parametrize("ridge", [0, 1e-34])
 def test_a_loose_bound_or_a_faint_ridge_hides_no_direction(p, ridge, dtype):
@@ -135,6 +162,21 @@ def test_a_minimax_fit_from_an_exact_start_pairs_no_absent_row():
         sol = fq.lp_regression(A, b, np.inf, inequality=rising, x0=b)  # a plain call pads A
         assert sol.converged and sol.stats.descent_steps <= 20
         assert sol.value == pytest.approx(np.max(np.maximum.accumulate(b) - b) / 2, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_residue", [False, True], ids=["exact", "rounding-residue"])
+def test_a_linear_programme_whose_multipliers_vanish_on_active_limits(has_residue, dtype):
+    """With a residue, about one in 200 is refused, as the manual's limits say."""
+    eps, refused = np.finfo(dtype).eps, []
+    for seed in range(100):
+        data, x = degenerate_programme(seed, float(eps) * has_residue)
+        sol, c = jax.device_get(linear_programme(*general.in_dtype(data, dtype))), data[0]
+        if sol.status == fq.Status.ILL_CONDITIONED:
+            refused.append(seed)
+        else:
+            assert sol.converged and abs(sol.value - c @ x) <= 32 * eps * (np.abs(c) @ x), seed
+    assert len(refused) <= 3 * has_residue, refused
 
 
 def test_every_bound_of_a_degenerate_vertex_keeps_its_multiplier(dtype):
