@@ -106,10 +106,17 @@ class LongDoubleReference:
             step[free] = scipy.linalg.cho_solve((root, False), gradient.astype(float))
             if gradient @ step[free] <= 1e-16 * size:
                 return x, value
-            while self.value(x - step) > value + self.precision * size:
+            while self._rise(x, e, step) > self.precision * size:
                 step /= 4
             x -= step
         raise AssertionError("the reference did not converge")
+
+    def _rise(self, x, e, step):
+        """From x's own residual, as the rounding of a new one can hide the last steps' gain."""
+        move = self.A @ step
+        after = e - move
+        of_rows = self.w @ (move * (after + e) * (after * after + e * e))
+        return -(of_rows + self.c @ step + step @ self.G @ (2 * x - step))
 
 
 def _solve(matrix, rhs):
