@@ -164,6 +164,16 @@ def test_a_minimax_fit_from_an_exact_start_pairs_no_absent_row():
         assert sol.value == pytest.approx(np.max(np.maximum.accumulate(b) - b) / 2, rel=1e-5)
 
 
+@pytest.mark.parametrize("shape", ["simplex", "redundant", "fixed"])
+def test_a_minimax_fit_whose_limits_make_the_ridge_the_larger_term(shape, dtype):
+    for seed, ridge in enumerate(np.geomspace(10, 1e5, 8)):
+        data, units = general.table("gaussian", seed)
+        data = data._replace(ridge=np.asarray(ridge))
+        case = general.in_dtype((data, general.region(shape, seed)), dtype)
+        sol = fit(data.A, data.b, np.inf, dtype, case[1], ridge=ridge)[0]
+        assert sol.converged and not general.faults(*case, np.inf, [sol], units), seed
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("has_residue", [False, True], ids=["exact", "rounding-residue"])
 def test_a_linear_programme_whose_multipliers_vanish_on_active_limits(has_residue, dtype):

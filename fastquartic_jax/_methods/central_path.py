@@ -21,6 +21,7 @@ _KINK_MARGIN = 2  # in mean residuals. It starts most of y mid-interval, and so 
 _EPIGRAPH_MARGIN = 1 / 8  # above the largest residual, so that the worst rows start with weight
 # The share of an outlier's size that counts towards the tolerance ends at this multiple of the fit.
 _COUNTED_FITS = 4
+_RIDGE_SOFTENING = 8  # at p = ∞, in roundoffs of the ridge's term
 
 
 class Path(NamedTuple):
@@ -141,11 +142,13 @@ def row_pull(objective: Objective, force: Array) -> Array:
     return total(jnp.sqrt(design.row_squares / len(design.column_scale)) * jnp.abs(force))
 
 
-def row_pairs(objective: Objective, path: Path) -> Limited | Split | None:
+def row_pairs(objective: Objective, path: Path, x: Array) -> Limited | Split | None:
     if path.rows is None:
         return None
     softening = path.spread.softening * objective.design.row_squares
     if isinstance(objective.loss, Largest):
+        # The gap charges the ridge's term for the drift of y's sum, which grows with the weights.
+        softening += _RIDGE_SOFTENING * roundoff(x.dtype) * objective.small_part(x)
         return Limited(path.rows, softening)
     if path.force is None:
         return Split(path.rows, softening)

@@ -115,7 +115,7 @@ class InteriorPoint(Method):
         grain = objective.grain(x) if objective.loss.degree < 2 else None
         sizes = measure_sizes(objective, path, candidate.point, grain, violation)
 
-        rows, duals, held = row_pairs(objective, path), candidate.duals, None
+        rows, duals, held = row_pairs(objective, path, x), candidate.duals, None
         rounding, force = jnp.zeros_like(violation), objective.loss.slope(e)
         if rows is not None and grain is not None:
             own, fragility = row_duals(objective, path, rows, grain)
@@ -188,7 +188,7 @@ class InteriorPoint(Method):
         )
 
     def row_weights(self, state: State, candidate: Candidate, outlook: Outlook) -> Array:
-        rows = row_pairs(self.objective, state.path)
+        rows = row_pairs(self.objective, state.path, candidate.point.x)
         if rows is not None:
             return rows.weights
         weights = super().row_weights(state, candidate, outlook)

@@ -151,7 +151,10 @@ class Newton(NamedTuple):
         objective, path, e, blocks = self.objective, self.path, self.point.residual, []
         if self.duals is None:
             return []
-        rows, limits = row_pairs(objective, path), limit_pairs(objective, path, self.sizes.unit)
+        rows, limits = (
+            row_pairs(objective, path, self.point.x),
+            limit_pairs(objective, path, self.sizes.unit),
+        )
         if rows is not None and self.duals.rows is not None and path.offset is not None:
             (slack, dual), grain, offset = rows.pairs, self.duals.rows.grain, path.offset.image
             if isinstance(rows, Split):
@@ -181,7 +184,7 @@ class Newton(NamedTuple):
         At p = ∞ that term eliminates the epigraph's variable. For a norm it is f^(2/p)'s own.
         """
         objective, weights = self.objective, self.factor.weights
-        rows, p = row_pairs(objective, self.path), objective.loss.degree
+        rows, p = row_pairs(objective, self.path, self.point.x), objective.loss.degree
         if isinstance(rows, Limited):
             lower, upper = rows.side_weights
             fit, schur = self.solver.border(self.factor, ratio(upper - lower, weights))
