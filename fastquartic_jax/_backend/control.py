@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .devices import waits_for_host
-from .kernels import stored, together
 from .sharding import row_blocks, vary, varying_like
 
 Tree = TypeVar("Tree")
@@ -22,22 +21,21 @@ def while_loop(go_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], sta
     """
 
     def turn(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        running, old = in_this_member(carry[0]), stored(carry[1])
+        running, old = in_this_member(carry[0]), carry[1]
         new = step(old)
-        return vary(together((running & go_on(new), select(running, new, old))))
+        return vary((running & go_on(new), select(running, new, old)))
 
-    first = vary(together((go_on(start), start)))
-    return stored(lax.while_loop(lambda carry: in_any_member(carry[0]), turn, first)[1])
+    first = vary((go_on(start), start))
+    return lax.while_loop(lambda carry: in_any_member(carry[0]), turn, first)[1]
 
 
 def while_any(go_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], start: Tree) -> Tree:
     """Under `vmap`, all members step while any goes on: `step` must spare those that have ended."""
 
     def with_test(carry: Tree) -> tuple[Array, Tree]:
-        return vary(together((in_any_member(go_on(carry)), carry)))
+        return vary((in_any_member(go_on(carry)), carry))
 
-    loop = lax.while_loop(lambda c: c[0], lambda c: with_test(step(stored(c[1]))), with_test(start))
-    return stored(loop[1])
+    return lax.while_loop(lambda c: c[0], lambda c: with_test(step(c[1])), with_test(start))[1]
 
 
 def peeled(step: Callable[[Tree], Tree], start: Tree, turns: int = 1) -> Tree:
@@ -50,7 +48,7 @@ def peeled(step: Callable[[Tree], Tree], start: Tree, turns: int = 1) -> Tree:
         return start
     if turns == 1:
         return step(start)
-    return stored(repeat(turns, lambda _, last: together(step(stored(last))), together(start)))
+    return repeat(turns, lambda _, last: step(last), start)
 
 
 @jax.custom_batching.custom_vmap
@@ -83,8 +81,8 @@ def _keep_for_batch(size: int, batched: list[bool], condition: Array) -> tuple[A
 
 def if_any_member(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
     """Under `vmap`, one branch for the whole batch: `rare` must serve every member."""
-    branches = (lambda branch=branch: vary(together(branch())) for branch in (rare, usual))
-    return stored(lax.cond(in_any_member(condition), *branches))
+    branches = (lambda branch=branch: vary(branch()) for branch in (rare, usual))
+    return lax.cond(in_any_member(condition), *branches)
 
 
 def unless_light(condition: Array, whole: Callable[[], Tree], short: Callable[[], Tree]) -> Tree:
@@ -97,8 +95,6 @@ def when(needed: Array, update: Callable[[Tree], Tree], value: Tree) -> Tree:
 
     A plain `lax.cond` runs both branches under `vmap`.
     """
-
-    needed, value = together((needed, value))
     return if_any_member(
         needed, lambda: select(in_this_member(needed), update(value), value), lambda: value
     )

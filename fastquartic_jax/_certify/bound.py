@@ -19,7 +19,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import select
-from .._backend.kernels import together
 from .._linalg.matrix import Design
 from .._linalg.normal import Factor, NormalSolver
 from .._model.loss import FourthPower, SmoothLoss
@@ -105,7 +104,7 @@ def _gap_from_energy(
     # a larger θ only adds to the deficits.
     most = HESSIAN_SHARE * jnp.minimum(objective.penalty_weight / factor.penalty_weight, 1)
     theta = jnp.where(energy < 4 * most * aim, energy / (4 * aim), most)
-    theta, first = together((theta, energy / (4 * theta)))
+    first = energy / (4 * theta)
     curvature = objective.loss.curvature(point.residual)
     if objective.cubic is None:
         deficit = theta * factor.weights - HESSIAN_SHARE * curvature

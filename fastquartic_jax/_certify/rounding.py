@@ -4,14 +4,13 @@
 tolerance, `evaluate_exactly` recomputes the point with products that survive cancellation.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.objective import Objective, Point
+from .._model.objective import Measure, Objective, Point
 from .._numerics import dot, reciprocal, roundoff, tiny
 from .._reductions import inner, largest, length, reduced
 
@@ -66,27 +65,32 @@ def exact_pull_back(
     return scale * back.value, scale * back.error
 
 
-def evaluate_exactly(
-    objective: Objective,
-    point: Point,
-    multipliers: Array | None,
-    force_at: Callable[[Array], tuple[Array, Array | None]],
-) -> tuple[Point, Rounding]:
-    """The gradient is the dual residual `A'y + K'λ + ∇s`, whose sums cancel before they round.
+class Force(NamedTuple):
+    """A dual point y for the rows, to use in place of the loss's slopes."""
 
-    `force_at` gives y for a residual, in one or two parts.
-    """
+    applies: Array
+    value: Array
+    remainder: Array | None  # of y, which `value` is too coarse to hold
+
+
+def evaluate_exactly(
+    objective: Objective, point: Point, multipliers: Array | None, given: Force | None
+) -> tuple[Point, Rounding, Measure]:
+    """The gradient is the dual residual `A'y + K'λ + ∇s`, whose sums cancel before they round."""
     x = objective.feasible(point.x)
     residual, magnitude, residual_error = exact_residual(objective, x)
-    (force, remainder), small = force_at(residual), jax.grad(objective.small_part)(x)
+    force, small = objective.loss.slope(residual), jax.grad(objective.small_part)(x)
+    if given is not None:
+        force = jnp.where(given.applies, given.value, force)
     rough, rest = None, None
     if multipliers is not None:
         rough, rest = objective.region.exact_pull_back(multipliers)
     rows, gradient_error = exact_pull_back(objective, force, rough)
-    if remainder is not None:
-        rows += objective.design.pull_back(remainder)
+    if given is not None and given.remainder is not None:
+        rows += objective.design.pull_back(given.remainder)
     point = Point(x, residual, (rows if rest is None else rows + rest) + small, jnp.abs(x))
-    return point, _collect(objective, point, residual, residual_error, gradient_error, magnitude)
+    rounding = _collect(objective, point, residual, residual_error, gradient_error, magnitude)
+    return point, rounding, objective.measure_exactly(point)
 
 
 def small_slopes(objective: Objective, size: Array) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from .._options import Limits
 from .._reductions import Peak, inner, largest, reduced
 from .bound import OWN_ROUNDING, certify, resolution
 from .duality import Duals, duality_terms
-from .rounding import Rounding, estimate_rounding, evaluate_exactly
+from .rounding import Force, Rounding, estimate_rounding, evaluate_exactly
 
 # In rounding levels. Dependent rows, each widened by its own, cannot all be met as closely as one.
 _TOUCHING = 64
@@ -168,15 +168,12 @@ def judge(
         too_rough |= careful
     exact = flag(True) if is_always_exact(solver, duals) else active & in_reach & too_rough
 
-    def force_at(residual: Array) -> tuple[Array, Array | None]:
-        slope = objective.loss.slope(residual)
-        if duals is None or duals.rows is None:
-            return slope, None
-        return jnp.where(careful, duals.rows.force, slope), duals.rows.remainder
+    force = None
+    if duals is not None and duals.rows is not None:
+        force = Force(careful, duals.rows.force, duals.rows.remainder)
 
     def again(old: tuple[Point, Rounding, Measure]) -> tuple[Point, Rounding, Measure]:
-        new, rounding = evaluate_exactly(objective, old[0], held and held.multipliers, force_at)
-        return new, rounding, objective.measure_exactly(new)
+        return evaluate_exactly(objective, old[0], held and held.multipliers, force)
 
     rough = point, rounding, measure
     evaluated = again(rough) if is_always_exact(solver, duals) else when(exact, again, rough)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import flag, repeat
-from .._backend.kernels import together
 from .._certify.verdict import Verdict
 from .._linalg.constraints import Constraints
 from .._linalg.survey import Space
@@ -109,7 +108,6 @@ def conclude(
         rank=jnp.where((prepared.status == RUNNING) & has_rank, rank, -1),
         history=history,
     )
-    solution = together(solution)
     multipliers = None if constraints is None else constraints.multipliers(point.gradient)
     (_, _, _, _, held, duals, level), side, force, pinned = iterate.candidate, None, None, None
     if held is not None:  # where the two limits are equal, the multiplier says which one holds

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, flag, if_any_member, peeled, select, while_loop
-from .._backend.kernels import together
 from .._certify.verdict import Candidate, Held
 from .._linalg.matrix import Design
 from .._linalg.normal import Factor
@@ -75,7 +74,7 @@ def start(
         size = jnp.maximum(size, jnp.minimum(objective.region.violation(x), 2))
     size = jnp.maximum(size, roundoff(x.dtype) * jnp.maximum(largest(x), 1))
     zoom = power_of_two(finite_or_zero(size) * (1 / objective.loss.start_residual))
-    unit, shrink = together((scaling.unit * zoom, reciprocal(zoom)))
+    unit, shrink = scaling.unit * zoom, reciprocal(zoom)
     objective = scaled_objective(shared, target, scaling, constraints, unit, data_error)
     point = objective.point(x * shrink, residual * shrink)
 

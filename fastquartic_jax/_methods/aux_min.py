@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, while_loop
-from .._backend.kernels import together
 from .._linalg.normal import Pencil
 from .._model.loss import Line
 from .._model.objective import Direction, Objective, Point
@@ -130,7 +129,7 @@ def _solve_kernel(model: Model, trial: Trial) -> tuple[Array, Array]:
 
     def attempt(last: Search) -> Search:
         log_shift = last.log_shift + last.misfit / last.slope
-        log_shift, shift = together((log_shift, jnp.exp(log_shift)))
+        shift = jnp.exp(log_shift)
         move = pencil.solve(smoothness * shift, smoothness * (before - shift) * pulled - push)
         step = trial.step + move
         length = jnp.maximum(inner(step, pencil.metric_times(step)), tiny(step.dtype))

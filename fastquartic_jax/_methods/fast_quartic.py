@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, flag, select, when
-from .._backend.kernels import together
 from .._certify.verdict import Verdict
 from .._linalg.normal import Factor, NormalSolver
 from .._model.objective import Direction, Objective, Point
@@ -78,10 +77,7 @@ def tensor_step(
     distance_squared = 2 * jnp.sqrt(gap + sequence.decrease) / jnp.sqrt(metric.convexity)
     least_rho = finite_or_zero(target / (2 * metric.smoothness * distance_squared))
     least_rho = jnp.maximum(least_rho, tiny(gap.dtype) ** 0.5)
-    *constants, sequence, least_rho = together(
-        (smoothness, metric.smoothness, noise, sequence, least_rho)
-    )
-    model = Model(objective, pencil, *constants)
+    model = Model(objective, pencil, smoothness, metric.smoothness, noise)
     lead = objective.direction(sequence.minimiser - point.x)
     search = rho_search(model, point, lead, sequence.total_weight, sequence.rho, least_rho, needed)
 

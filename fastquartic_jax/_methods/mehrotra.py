@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, flag, repeat, while_loop
-from .._backend.kernels import together
 from .._certify.duality import Duals
 from .._linalg.normal import Factor, NormalSolver
 from .._model.kinks import Largest, Pinball, within_range
@@ -94,9 +93,6 @@ class Newton(NamedTuple):
         blocks, border, zero = self._blocks(), self._border(), jnp.zeros_like(decrement)
         pairs, before = jnp.maximum(self.path.pairs, 1), _complementarity(blocks, zero)
 
-        scalars = together((before, goals, decrement, may_pause, pairs))
-        before, goals, decrement, may_pause, pairs = scalars
-
         def goal_after(predictor: Direction) -> Array:
             return jnp.where(predictor.doubt > _DOUBT, goals[1], goals[0])
 
@@ -104,7 +100,7 @@ class Newton(NamedTuple):
             stage: Array, carry: tuple[Direction, Direction]
         ) -> tuple[Direction, Direction]:
             last = carry[0]
-            lengths = together([1 / jnp.maximum(fall, 1) for fall in last.falls])
+            lengths = [1 / jnp.maximum(fall, 1) for fall in last.falls]
             left = jnp.minimum(ratio(_complementarity(blocks, zero, last, lengths), before), 1)
             least = GOAL_SHARE * goal_after(last)
             falling = jnp.minimum(jnp.maximum(least, _DECREMENT_SHARE * decrement), before / 2)
@@ -113,8 +109,7 @@ class Newton(NamedTuple):
             )
             mu = jnp.maximum(jnp.maximum(left**3 * before, least) / pairs, tiny(zero.dtype))
             trust = jnp.minimum(jnp.minimum(*lengths) / _TRUSTED_LENGTH, 1)
-            mu, trust = together((jnp.where(stage > 0, mu, 0), trust))
-            return together(self._direction(blocks, border, mu, trust, last)), last
+            return self._direction(blocks, border, jnp.where(stage > 0, mu, 0), trust, last), last
 
         none = self._no_direction(blocks)
         if blocks:
@@ -123,7 +118,7 @@ class Newton(NamedTuple):
             direction = predictor = self._direction(blocks, border, zero, zero, none)
         blocked = 1 / jnp.maximum(jnp.maximum(*direction.falls), 1)
         share = _WHEN_BLOCKED + (_TO_BOUNDARY - _WHEN_BLOCKED) * blocked
-        longest, dual = together([jnp.minimum(share / fall, 1) for fall in direction.falls])
+        longest, dual = (jnp.minimum(share / fall, 1) for fall in direction.falls)
         if self.path.rows is not None and self.path.limits is not None:
             longest = jnp.minimum(longest, _PRIMAL_LEAD * dual)
         primal = longest
@@ -197,7 +192,7 @@ class Newton(NamedTuple):
         # Only a ridge lifts this ratio above 1. f^(2/p) is then not convex, so raise f until it is.
         energy, size = inner(slope, fit), self.sizes.size
         size *= jnp.maximum(ratio((1 - 1 / p) * energy, size), 1) ** 4
-        return together((fit, size / (1 - 2 / p) - energy, size))
+        return fit, size / (1 - 2 / p) - energy, size
 
     @property
     def _highest_mu(self) -> Array:
@@ -284,7 +279,7 @@ class Newton(NamedTuple):
         # A step that gains no more than this is at rounding level, where slopes say nothing.
         is_noise = -first <= (loss.degree * roundoff(x.dtype)) ** 2 * self.sizes.terms
         spare = first if border is None else border[2] - value
-        first, most, is_noise, spare = together((first, -_OVERSHOOT * first, is_noise, spare))
+        most = -_OVERSHOOT * first
         line = None
         if isinstance(loss, FourthPower):
             line = objective.line(self.point._replace(gradient=gradient), Along(step, image))

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, flag, while_loop
-from .._backend.kernels import together
 from .._model.objective import Direction, Point
 from .._reductions import inner
 from .aux_min import MAX_ITERATIONS, Model, Trial, approx_aux_min, needs_higher_smoothness
@@ -64,7 +63,6 @@ def rho_search(
         rho = jnp.maximum(last.next_rho, least_rho)
         weight = step_weight(local.smoothness, total_weight, rho)
         share = weight / (total_weight + weight)
-        rho, share = together((rho, share))
         anchor = model.objective.advance(point, lead.scaled(share))
         trial = approx_aux_min(local, anchor, ~last.finished)
         radius_squared = trial.radius_squared
@@ -99,8 +97,7 @@ def rho_search(
             linear_solves=last.linear_solves + trial.linear_solves,
         )
 
-    # Zeros that differ by member join one kernel under vmap, where constants would each take one.
-    zero, step = 0 * least_rho, jnp.zeros_like(model.pencil.covector(point.gradient))
+    zero, step = jnp.zeros_like(least_rho), jnp.zeros_like(model.pencil.covector(point.gradient))
     start = Search(
         smoothness=model.smoothness,
         rho=zero,

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import when
-from .._backend.kernels import together
 from .._elementary import quotient
 from .._linalg.constraints import Constraints
 from .._linalg.matrix import Design, Matrix
@@ -78,11 +77,11 @@ def find_scaling(shared: Shared, target: Target, has_ridge: bool = True) -> Scal
     if has_region:
         region = Region.of(shared, target, reciprocal(power_of_two(usual)), jnp.ones_like(natural))
         natural = jnp.maximum(natural, region.violation(jnp.zeros_like(size)))
-    unit, per_unit = together((power_of_two(natural), reciprocal(power_of_two(natural))))
+    unit = power_of_two(natural)
 
     design = Design(A, row_scale, own_scale, squares)
     if shared.is_quartic and (has_ridge or shared.G is not None):
-        held = jnp.maximum(size, jnp.sqrt(stiffness / n) * per_unit)
+        held = jnp.maximum(size, jnp.sqrt(stiffness / n) * reciprocal(unit))
         scale = jnp.where(is_positive(held), _scale_for(held), own_scale)
         design = design._replace(column_scale=scale, own_scale=own_scale)
     penalty_unit = penalty_unit_of(shared.loss, unit)
