@@ -14,7 +14,9 @@ from jax import lax
 from problems import D, N, regression
 
 import fastquartic_jax as fq
+from bench import workloads
 from fastquartic_jax._api import program
+from fastquartic_jax._api.sparse import choose_solver
 
 DESCENT_ALONE = fq.FastQuartic(fallback=False)
 
@@ -82,6 +84,20 @@ def test_a_plain_call_on_device_arrays_passes_a_transfer_guard(rng):
         with pytest.raises(Exception, match="Disallowed host-to-device"):
             fq.l4_regression(A, b)
     np.testing.assert_allclose(sol.x, fq.l4_regression(A, b, ridge=0.5).x, atol=1e-6)
+
+
+@pytest.mark.parametrize("accelerator", ["gpu", "tpu"])
+def test_the_default_sparse_solver_stays_on_an_accelerator(monkeypatch, accelerator):
+    A, b = workloads.grid_graph(50)
+    on_cpu = jax.device_put(b, jax.devices()[0])
+
+    def chosen(b, asked="auto"):
+        solver = fq.FastQuartic(linear_solver=asked)
+        return choose_solver({"A": A, "b": b}, False, solver).linear_solver
+
+    assert chosen(b) == "direct"
+    monkeypatch.setattr(jax, "default_backend", lambda: accelerator)
+    assert (chosen(b), chosen(on_cpu), chosen(b, "direct")) == ("cg", "direct", "direct")
 
 
 def test_only_the_direct_solver_needs_qdldl(rng, monkeypatch):

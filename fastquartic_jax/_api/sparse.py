@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from .._backend.devices import can_call_host, exported_for
+from .._backend.devices import can_call_host, exported_for, platform
 from .._linalg import host
 from .._linalg.sparse_matrix import OperatorMatrix, SparseMatrix
 from .._model.cubic import SparseCubic
@@ -161,8 +161,9 @@ def choose_solver(
         _check_host()
     if solver.linear_solver != "auto":
         return solver
-    on_host = sp.issparse(A) and (G is None or sp.issparse(G))
-    direct = on_host and not exported_for() and can_call_host() and _stays_sparse(A, G)
+    # Each solve on the host would stall an accelerator, and an export refuses the callback.
+    on_host = platform(list(inputs.values())) == "cpu" and not exported_for()
+    direct = on_host and sp.issparse(A) and (G is None or sp.issparse(G)) and _stays_sparse(A, G)
     return replace(solver, linear_solver="direct" if direct and host.has_qdldl() else "cg")
 
 
