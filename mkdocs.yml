@@ -27,6 +27,7 @@ nav:
       - derivatives.md
       - sparse.md
       - scaling.md
+      - devices.md
       - api.md
   - Inside:
       - method.md

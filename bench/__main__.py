@@ -11,12 +11,18 @@ from typing import Any, NamedTuple
 
 import jax
 
-from . import compare, costs, growth, page, paper_claims, report
-from .accelerator import accelerator
-from .first_calls import first_calls
-from .measure import keep_compiled_programs, machine
-from .problems import TITLES
-from .race import OURS, PAPER
+try:
+    from . import compare, costs, growth, page, paper_claims, report
+    from .accelerator import accelerator
+    from .first_calls import first_calls
+    from .measure import keep_compiled_programs, machine
+    from .problems import TITLES
+    from .race import OURS, PAPER
+except ModuleNotFoundError as error:
+    raise SystemExit(
+        f"The benchmarks need {error.name}: install the bench extra. "
+        "`python -m bench.device` needs no extra."
+    ) from error
 
 _STORED = Path(__file__).parent / "results"
 _SCRATCH = Path(__file__).parent / "out"

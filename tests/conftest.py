@@ -1,9 +1,11 @@
 import gc
+import importlib.util
 import math
 import os
 
 import jax
 import jax.experimental
+import missing_packages
 import numpy as np
 import pytest
 from problems import QUICK_COMPILER
@@ -15,12 +17,23 @@ if not hasattr(jax, "enable_x64"):  # before JAX 0.8
 
 _flags = (f"--{name}={str(value).lower()}" for name, value in QUICK_COMPILER.items())
 os.environ["XLA_FLAGS"] = " ".join([*_flags, os.environ.get("XLA_FLAGS", "")])
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # test processes share a GPU
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 program._UNOPTIMISED_ENTRIES = math.inf
 gc.set_threshold(100_000)  # tracing makes many objects that live long
+
+
+def pytest_configure(config):
+    config.pluginmanager.register(missing_packages)  # so that it also sees the package's doctests
+    config.addinivalue_line("markers", "cpu: reads what only a CPU's compiler or profile gives")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and jax.default_backend() != "cpu":
+        pytest.skip("needs a CPU as the default device")
 
 
 @pytest.fixture
@@ -31,6 +44,8 @@ def shipped_compiler(monkeypatch):
 
 @pytest.fixture(autouse=True, scope="session")
 def _share_compiled_programs_between_files_and_runs(pytestconfig):
+    if importlib.util.find_spec("filelock") is None:
+        return
     jax.config.update("jax_compilation_cache_dir", str(pytestconfig.cache.mkdir("compiled")))
     jax.config.update("jax_compilation_cache_max_size", 2**30)  # with a limit, JAX also locks it
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

@@ -62,6 +62,14 @@ _RULES = {
 }
 
 
+def _only_carries(scan, values, params):
+    """Whether nothing is sliced or stacked. JAX's versions name a scan's parts differently."""
+    body = params["jaxpr"]
+    results = jax.eval_shape(lambda *values: scan.bind(*values, **params), *values)
+    pairs = zip([*values, *results], [*body.in_avals, *body.out_avals], strict=True)
+    return all(outer.ndim == inner.ndim for outer, inner in pairs)
+
+
 def imitate(function, *arguments, **flaws):
     rules = {**_RULES, **flaws}
 
@@ -87,8 +95,9 @@ def imitate(function, *arguments, **flaws):
             while run(params["cond_jaxpr"], values[:tested] + carry)[0]:
                 carry = run(params["body_jaxpr"], values[tested:used] + carry)
             return carry
-        if name == "scan" and len(values) == params["num_consts"] + params["num_carry"]:
-            consts, carry = values[: params["num_consts"]], values[params["num_consts"] :]
+        if name == "scan" and _only_carries(primitive, values, params):
+            fixed = len(values) - len(params["jaxpr"].out_avals)
+            consts, carry = values[:fixed], values[fixed:]
             for _ in range(params["length"]):
                 carry = run(params["jaxpr"], consts + carry)
             return carry

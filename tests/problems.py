@@ -1,5 +1,7 @@
 """Small problems that several test files share, in one shape, as compiling dominates."""
 
+import importlib.util
+
 import jax
 import numpy as np
 
@@ -11,6 +13,14 @@ SOLVERS = {
     "paper": fq.FastQuartic(refine=0),
     "lewis": fq.FastQuartic(refine=0, metric="lewis"),
 }
+
+
+def _may_have_an_accelerator():
+    """Asking JAX for its devices would start XLA, which then reads no more flags."""
+    plugins = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
+    return plugins and jax.config.jax_platforms != "cpu"
+
+
 # Compiling dominates the tests, so XLA is told to hurry. The tests of rounding, and of memory,
 # turn its usual optimisations back on.
 QUICK_COMPILER = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
@@ -18,6 +28,8 @@ USUAL_COMPILER = {"xla_backend_optimization_level": 3}
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILER["xla_cpu_use_fusion_emitters"] = False
     USUAL_COMPILER["xla_cpu_use_fusion_emitters"] = True
+if _may_have_an_accelerator():  # a GPU rejects level 0
+    QUICK_COMPILER, USUAL_COMPILER = {}, {}
 regress_optimised = jax.jit(fq.l4_regression, compiler_options=USUAL_COMPILER)
 
 # jit keeps a failed solve from warning.

@@ -1,11 +1,17 @@
 """Answers that owe nothing to the solver: Newton's method in mpmath, or in long doubles."""
 
-import mpmath as mp
 import numpy as np
 import scipy.linalg
 
-mp.mp.dps = 80
-exact = np.vectorize(lambda entry: mp.mpf(float(entry)), otypes=[object])
+try:
+    from mpmath import mp, sqrt
+    from mpmath import mpf as Long
+
+    mp.dps = 80
+except ModuleNotFoundError:
+    from long_decimals import Long, sqrt
+
+exact = np.vectorize(lambda entry: Long(float(entry)), otypes=[object])
 
 
 class Reference:
@@ -46,9 +52,9 @@ class Reference:
         if equality is not None:
             C, e = exact(equality[0]), exact(equality[1])
             x = x - C.T @ _solve(C @ C.T, C @ x - e)
-            basis = np.array(mp.qr(mp.matrix(C.T.tolist()))[0].tolist())[:, len(C) :]
+            basis = _null_space(C)
         A = self.A @ basis
-        metric = (A.T * np.vectorize(mp.sqrt)(self.w)) @ A
+        metric = (A.T * np.vectorize(sqrt)(self.w)) @ A
         for _ in range(400):
             e = self.A @ x - self.b
             gradient, hessian = self.c + 2 * self.G @ x, 2 * self.G
@@ -57,10 +63,10 @@ class Reference:
             gradient = basis.T @ gradient + A.T @ (4 * self.w * e**3)
             hessian = basis.T @ hessian @ basis + (A.T * (12 * self.w * e**2)) @ A
             size = self.w @ e**4 + abs(self.c @ x) + abs(x @ self.G @ x)
-            if size <= mp.mpf(10) ** -100 * (self.w @ self.b**4) and not any(self.c):
-                return x, mp.mpf(0)
-            step = _solve(hessian + metric * (mp.sqrt(size) or 1) * mp.mpf(10) ** -25, gradient)
-            if gradient @ step <= size * mp.mpf(10) ** -32:
+            if size <= Long(10) ** -100 * (self.w @ self.b**4) and not any(self.c):
+                return x, Long(0)
+            step = _solve(hessian + metric * (sqrt(size) or 1) * Long(10) ** -25, gradient)
+            if gradient @ step <= size * Long(10) ** -32:
                 return x, self.value(x)
             x = self._line_search(x, basis @ step)
         raise AssertionError("the reference did not converge")
@@ -120,6 +126,20 @@ class LongDoubleReference:
 
 
 def _solve(matrix, rhs):
-    size = np.vectorize(mp.sqrt)(np.diag(matrix))
-    scaled = mp.matrix((matrix / size[:, None] / size).tolist())
-    return np.array(list(mp.lu_solve(scaled, mp.matrix(list(rhs / size))))) / size
+    """By Gauss–Jordan elimination, which needs no pivoting, as the matrix is positive definite."""
+    rows = np.c_[matrix, rhs]
+    for k in range(len(rows)):
+        pivot = rows[k] / rows[k, k]
+        rows = rows - rows[:, k, None] * pivot
+        rows[k] = pivot
+    return rows[:, -1]
+
+
+def _null_space(C):
+    """Orthonormal columns, by Householder's reflections. C's rows must be independent."""
+    rows = np.r_[C, exact(np.eye(C.shape[1]))]
+    for k in range(len(C)):
+        normal = rows[k, k:].copy()
+        normal[0] += sqrt(normal @ normal) * (1 if normal[0] >= 0 else -1)
+        rows[:, k:] -= (rows[:, k:] @ normal)[:, None] * (normal * 2 / (normal @ normal))
+    return rows[len(C) :, len(C) :]

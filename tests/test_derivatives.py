@@ -1,8 +1,9 @@
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from jax.test_util import check_grads
 from problems import D, N, planted, regression
@@ -111,7 +112,8 @@ def test_the_gradient_of_the_value_forms_no_further_hessian(rng):
     A, b = regression(rng)
 
     def factorisations(function):
-        return jax.jit(function).lower(b).as_text().count("potrf")
+        lowered = jax.jit(function).trace(b).lower(lowering_platforms=("cuda",))  # on any device
+        return len(re.findall(r"stablehlo\.cholesky|potrf", lowered.as_text()))
 
     alone = factorisations(lambda b: fq.l4_regression(A, b).value)
     assert factorisations(jax.grad(lambda b: fq.l4_regression(A, b).value)) == alone
@@ -127,6 +129,7 @@ def test_a_ridge_alone_sets_the_derivative_where_rows_are_fitted():
 @jax.numpy_dtype_promotion("standard")  # Optax mixes its integer count with floats
 @pytest.mark.slow
 def test_training_through_the_solver_lowers_the_loss(rng):
+    optax = pytest.importorskip("optax")
     seen, queries = rng.uniform(-2, 2, (2, 8, 20))
     phase = rng.uniform(0, 6, (8, 1))
     values, truth = np.sin(3 * seen + phase), np.sin(3 * queries + phase)

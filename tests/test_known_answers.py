@@ -1,13 +1,12 @@
 import itertools
 
-import cvxpy as cp
 import numpy as np
 import pytest
-import statsmodels.datasets as datasets
 from problems import SOLVERS, D, N, cast, minimize, planted, regress, regression, tolerance
 from reference import Reference
 
 import fastquartic_jax as fq
+from bench.device.problems import table
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 both_solvers = pytest.mark.parametrize("solver", list(SOLVERS.values())[:2], ids=list(SOLVERS)[:2])
@@ -35,13 +34,12 @@ TABLES = {
 @both_solvers
 @pytest.mark.parametrize("name", TABLES)
 def test_real_tables(name, solver):
-    table, (x, value) = getattr(datasets, name).load_pandas(), TABLES[name]
-    A = np.c_[np.ones(len(table.endog)), table.exog]
-    sol = fq.l4_regression(A, table.endog, solver=solver)
+    (A, b), (x, value) = table(name), TABLES[name]
+    sol = fq.l4_regression(A, b, solver=solver)
     assert sol.converged
     assert float(sol.value) == pytest.approx(value, rel=1e-12)
     assert sol.gap <= 1e-12 * value
-    np.testing.assert_allclose(fq.l4_regression(A, table.endog, solver=solver, rtol=0).x, x, 1e-8)
+    np.testing.assert_allclose(fq.l4_regression(A, b, solver=solver, rtol=0).x, x, 1e-8)
 
 
 @both_solvers
@@ -109,6 +107,7 @@ def test_a_start_where_the_hessian_is_zero(rng, solver):
 
 @both_solvers
 def test_agrees_with_cvxpy(rng, solver):
+    cp = pytest.importorskip("cvxpy")
     (A, b), c, weights = regression(rng), rng.normal(size=D), rng.uniform(0, 2, N)
     x = cp.Variable(D)
     objective = c @ x + weights @ cp.power(A @ x - b, 4) + 0.3 * cp.sum_squares(x)

@@ -87,6 +87,7 @@ def test_a_padded_solve_stays_where_its_input_was_committed(rng):
     assert fq.l4_regression(jax.device_put(A, jax.devices()[0]), b).x.committed
 
 
+@pytest.mark.cpu
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_a_dropped_program_frees_its_memory_maps(rng, monkeypatch):
     def maps_after_a_fit(d):

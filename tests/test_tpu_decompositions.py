@@ -9,7 +9,11 @@ from problems import D, N
 
 import fastquartic_jax as fq
 
-pytestmark = [pytest.mark.slow, pytest.mark.parametrize("dtype", [np.float32], indirect=True)]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.cpu,
+    pytest.mark.parametrize("dtype", [np.float32], indirect=True),
+]
 
 
 @pytest.fixture(autouse=True, scope="module")
