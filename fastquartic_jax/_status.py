@@ -12,7 +12,7 @@ from ._backend.devices import has_float64
 
 
 class SolveWarning(RuntimeWarning):
-    """A solve did not converge, its data lost digits in float32, or its bounds are ambiguous."""
+    """A solve did not converge, or its data lost digits in float32."""
 
 
 def precision_advice() -> str:

@@ -1,5 +1,6 @@
 """Regression in the ℓ4 norm, or in any other, as scikit-learn estimators."""
 
+import math
 import numbers
 import warnings
 from typing import Any, ClassVar, Self
@@ -23,6 +24,7 @@ from ._api.front_doors import run
 from ._api.masks import has_masked_entries
 from ._api.norm import QUARTIC, Norm, read_norm
 from ._api.options import read_solver
+from ._api.times import refuse_times
 from ._backend.devices import has_float64
 from ._backend.versions import enable_x64
 from ._options import FastQuartic
@@ -63,7 +65,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             values = np.maximum(values, 0) if self.positive and name == "lower" else values
             return np.append(np.broadcast_to(values, d), [free] * int(self.fit_intercept))
 
-        lower, upper = read_bounds(self.bounds, d, stacklevel=3)
+        lower, upper = read_bounds(self.bounds, d)
         if self.positive and lower is None:
             lower = 0.0
         return side("lower", lower, -np.inf), side("upper", upper, np.inf)
@@ -74,7 +76,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         for name, value in (("fit_intercept", self.fit_intercept), ("positive", self.positive)):
             if not isinstance(value, bool | np.bool_):
                 raise ValueError(f"{name} must be True or False; got {value!r}.")
-        _refuse_masks(X=X, y=y, sample_weight=sample_weight)
+        _refuse_misreadings(X=X, y=y, sample_weight=sample_weight)
         X, y = validate_data(
             self,
             X,
@@ -91,13 +93,15 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         is_small = d <= _DENSE_COLUMNS and n * d <= _DENSE_ENTRIES
         if sp.issparse(X) and is_small and solver.linear_solver == "auto":
             X = X.toarray()
-        wide, centred = has_float64(), self.fit_intercept and not has_float64()
-        if centred:  # float32 has no digits to spare for offsets
-            (X, x_centre), (y, y_centre) = _centre(X, weights), _centre(y, weights)
-        A, ridge = X, np.full(d, float(self.ridge))
+        A, ridge, wide = X, np.full(d, float(self.ridge)), has_float64()
         if self.fit_intercept:
-            ones = np.ones((n, 1))
-            A = sp.hstack([X, ones], format="csr") if sp.issparse(X) else np.hstack([X, ones])
+            # Whichever of many minimisers the solver picks, it never sees a constant added to y.
+            y, y_centre = _centre(y, weights)
+            # float32 has no digits to spare for offsets.
+            X, x_centre = (X, np.zeros(d)) if wide else _centre(X, weights)
+            height = _intercept_height(X, weights, np.float64 if wide else np.float32)
+            level = np.full((n, 1), height)
+            A = sp.hstack([X, level], format="csr") if sp.issparse(X) else np.hstack([X, level])
             ridge = np.append(ridge, 0.0)
         if not wide:
             A, y = _narrow("X", A), _narrow("y", y)
@@ -126,8 +130,8 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             warnings.warn(str(message), ConvergenceWarning, stacklevel=2)
 
         x = np.array(solution.x, np.float64)
-        if centred:
-            x[d] += y_centre - x_centre @ x[:d]
+        if self.fit_intercept:
+            x[d] = height * x[d] + y_centre - x_centre @ x[:d]
         self.coef_: np.ndarray = x[:d].T
         self.intercept_: Any = x[d] if self.fit_intercept else np.zeros(y.shape[1:])[()]
         self.gap_ = np.array(solution.gap, np.float64)[()]
@@ -136,7 +140,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        _refuse_masks(X=X)
+        _refuse_misreadings(X=X)
         X = validate_data(
             self, X, accept_sparse=self._sparse_formats, dtype=np.float64, reset=False
         )
@@ -144,7 +148,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The coefficient of determination, R², of the predictions."""
-        _refuse_masks(y=y, sample_weight=sample_weight)
+        _refuse_misreadings(y=y, sample_weight=sample_weight)
         return float(super().score(X, y, sample_weight))
 
     def __sklearn_tags__(self) -> Any:
@@ -247,9 +251,10 @@ class LpRegressor(_Regressor):
         return read_norm(self.p, self.quantile)
 
 
-def _refuse_masks(**inputs: Any) -> None:
-    """scikit-learn's own checks drop a mask, and keep the numbers under it."""
+def _refuse_misreadings(**inputs: Any) -> None:
+    """scikit-learn's own checks keep the numbers under a mask, and those behind dates and NaT."""
     for name, value in inputs.items():
+        refuse_times(name, value)
         if has_masked_entries(value):
             raise ValueError(
                 f"{name} has masked entries, and the estimator does not accept a mask. "
@@ -261,8 +266,19 @@ def _centre(values: Any, weights: np.ndarray | None) -> tuple[Any, np.ndarray]:
     """The values less their centre, and that centre. Sparse ones stay as they are."""
     if sp.issparse(values):
         return values, np.zeros(values.shape[1])
-    centre = np.median(values if weights is None else values[weights > 0], axis=0)
+    centre = np.quantile(values, 0.5, axis=0, weights=weights, method="inverted_cdf")
     return values - centre, centre
+
+
+def _intercept_height(X: Any, weights: np.ndarray | None, dtype: Any) -> float:
+    """The entry of the intercept's column. Its coefficient shrinks in proportion, until it counts
+    for less than a roundoff in the least norm, which is then that of X's coefficients alone.
+
+    A power of two changes nothing else. Centring X would round its exact dependences away.
+    """
+    present = X.data if sp.issparse(X) else X if weights is None else X[weights > 0]
+    size, limits = max(present.max(initial=0), -present.min(initial=0)), np.finfo(dtype)
+    return 2.0 ** min(math.frexp(size)[1] + limits.nmant // 2 + 2, limits.maxexp - 2)
 
 
 def _narrow(name: str, values: Any) -> Any:

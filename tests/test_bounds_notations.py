@@ -9,6 +9,7 @@ from scipy.optimize import Bounds, lsq_linear
 
 import fastquartic_jax as fq
 from fastquartic_jax._api import program
+from fastquartic_jax._api.bounds import read_bounds
 
 INF = np.inf
 DOORS = {
@@ -51,9 +52,12 @@ def as_read(monkeypatch):
         ([(0, 10), (1, None)], [[0, 1], [10, INF]]),
         (np.array([[0, 1], [2, 3], [4, 5]]), [[0, 2, 4], [1, 3, 5]]),
         (np.array([(0, None)] * 3), [[0] * 3, [INF] * 3]),
-        # Two pairs of numbers are (lower, upper).
-        (((0, 1), (2, 3)), [[0, 1], [2, 3]]),
-        ([[0, 1], [2, 3]], [[0, 1], [2, 3]]),
+        # Two pairs of numbers go by their containers, unless both readings agree.
+        ([(0, 10), (0, 10)], [[0, 0], [10, 10]]),
+        (([0, 1], [2, 3]), [[0, 1], [2, 3]]),
+        ((np.zeros(2, "f4"), [2, 3]), [[0, 0], [2, 3]]),
+        (((0, 1), (1, 3)), [[0, 1], [1, 3]]),
+        (np.array([[0, 1], [1, 3]]), [[0, 1], [1, 3]]),
         ([(0, 1), None], [[0, 1], [INF, INF]]),
         ([(0, 1, 2), (3, 4, 5)], [[0, 1, 2], [3, 4, 5]]),
     ],
@@ -64,10 +68,27 @@ def test_each_notation(as_read, door, bounds, expected):
     assert limits.dtype == np.float32
 
 
-def test_a_list_of_two_tuples_is_lower_and_upper_with_a_warning(as_read):
-    with pytest.warns(fq.SolveWarning, match=r"read as \[lower, upper\]") as caught:
-        np.testing.assert_array_equal(as_read([(0, 10), (0, 10)], 2), [[0, 10], [0, 10]])
-    assert [warning.filename for warning in caught] == [__file__]
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        ((0, 10), (0, 10)),
+        [[0, 10], [0, 10]],
+        [np.zeros(2), np.ones(2)],
+        ((0, 10), [0, 10]),
+        np.array([[0, 10], [0, 10]]),
+        ([0, None], [1, None]),
+    ],
+    ids=str,
+)
+def test_two_pairs_that_read_both_ways_are_refused(as_read, bounds):
+    with pytest.raises(ValueError, match=r"tuple of two lists or arrays.*list of tuples"):
+        as_read(bounds, 2)
+
+
+def test_two_traced_pairs_go_by_their_containers_alone():
+    assert jax.jit(lambda b: read_bounds(b, 2))([(0, 1), (2, 3)]) == ([0, 2], [1, 3])
+    with pytest.raises(ValueError, match="two variables"):
+        jax.jit(lambda bounds: read_bounds(bounds, 2))(np.ones((2, 2)))
 
 
 @pytest.mark.parametrize(
@@ -76,7 +97,6 @@ def test_a_list_of_two_tuples_is_lower_and_upper_with_a_warning(as_read):
         ([(0, 1)] * 4, 3, TypeError),
         ([(0, 1)], 3, TypeError),
         ([0, 1, 2], 3, TypeError),
-        (np.ones((2, 2)), 2, TypeError),
         ([(0, 1)] * 2, 3, ValueError),
         (Bounds([0, 0], 1), 3, ValueError),
     ],

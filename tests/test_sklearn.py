@@ -55,9 +55,9 @@ def test_bounds_hold_the_coefficients_and_not_the_intercept(options):
     assert model.intercept_ == pytest.approx(-4.75)  # the residuals are symmetric about it
 
 
-def test_ambiguous_bounds_warn():
-    with pytest.warns(fq.SolveWarning, match="lower, upper"):
-        L4Regressor(bounds=[(0, 1), (2, 3)]).fit([[0, 1], [1, 0], [2, 1], [3, 0]], [-6, -3, -2, 1])
+def test_ambiguous_bounds_are_refused():
+    with pytest.raises(ValueError, match="lower, upper"):
+        L4Regressor(bounds=[[0, 1], [2, 3]]).fit([[0, 1], [1, 0], [2, 1], [3, 0]], [-6, -3, -2, 1])
 
 
 @pytest.fixture
@@ -145,6 +145,64 @@ def test_masked_entries_are_refused(table, name, form):
     if name == "X":
         with pytest.raises(ValueError, match="X has masked entries"):
             model.predict(masked)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("unit", [1, 1e-9, 1e9])
+def test_the_least_norm_leaves_the_intercept_out(rng, form, unit):
+    """So an unseen level gets the mean of the levels' fits, as it does under a faint ridge."""
+    levels, means = np.arange(N) % 4, np.array([-1.0, 0, 1, 8])
+    X = np.c_[np.eye(4)[levels], np.full(N, 0.1)] * unit
+    y = means[levels] + np.where(np.arange(N) // 4 % 2, 0.5, -0.5)
+    for shift in (0, 1000):
+        model = L4Regressor().fit(form(X), y + shift)
+        np.testing.assert_allclose(model.coef_ * unit, [*(means - 2), 0], atol=1e-9)
+        assert model.intercept_ == pytest.approx(shift + 2, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("model", "form"),
+    [
+        (LpRegressor(1), np.asarray),
+        (L4Regressor(positive=True), np.asarray),
+        (L4Regressor(solver=fq.FastQuartic(linear_solver="cg")), sp.csr_array),
+    ],
+    ids=["median", "positive", "cg"],
+)
+@pytest.mark.slow
+def test_a_constant_added_to_y_is_added_to_every_prediction(rng, model, form):
+    X, y = form(np.eye(D - 1)[np.arange(N) % (D - 2)]), rng.integers(64, size=N) / 16
+    asked = np.r_[np.eye(D - 1), np.zeros((1, D - 1))]
+    plain, shifted = (clone(model).fit(X, y + shift).predict(asked) for shift in (0, 1000))
+    np.testing.assert_allclose(shifted - 1000, plain, atol=1e-9)
+
+
+DAYS = pd.date_range("2024-01-01", periods=N)
+TIMES = {
+    "dates": DAYS.as_unit("s"),
+    "zoned": DAYS.tz_localize("UTC"),
+    "missing": DAYS.where(np.arange(N) != 2),
+    "durations": DAYS - DAYS[0],
+    "periods": DAYS.to_period(),
+    "categories": pd.Categorical(DAYS),
+    "objects": pd.Series(list(DAYS.as_unit("ns").to_numpy()), dtype=object),
+}
+
+
+@pytest.mark.parametrize("kind", TIMES)
+def test_dates_and_durations_are_refused_by_name(table, kind):
+    X, y, times = pd.DataFrame(table[0], columns=list("abcde")), table[1], pd.Series(TIMES[kind])
+    model = L4Regressor().fit(X, y)
+    for method in (L4Regressor().fit, model.score, lambda X, y: model.predict(X), fq.l4_regression):
+        for frame in (X.assign(c=times), pd.DataFrame({"c": times})):
+            with pytest.raises(TypeError, match=r"column 'c' of [XA] must .* np\.timedelta64"):
+                method(frame, y)
+    for form in (times, times.to_numpy(), list(times.to_numpy())):
+        for name, arguments in (("y", (X, form)), ("sample_weight", (X, y, form))):
+            with pytest.raises(TypeError, match=f"{name} must hold numbers, but holds dates"):
+                model.fit(*arguments)
+    with pytest.raises(TypeError, match="X must hold numbers, but holds dates"):
+        L4Regressor().fit([[1, time] for time in times.to_numpy()], y)
 
 
 def test_a_tpu_is_neither_given_float64_nor_advised_it(table, monkeypatch):

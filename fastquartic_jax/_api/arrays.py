@@ -11,7 +11,9 @@ from scipy.sparse import issparse
 
 from .._backend.devices import has_float64
 from .._status import SolveWarning, precision_advice
+from .labels import with_labels_of
 from .masks import masked_as_nan
+from .times import refuse_times
 
 
 def is_sparse(value: Any) -> bool:
@@ -28,7 +30,7 @@ def is_operator(value: Any) -> bool:
 def as_leaf(value: Any) -> Any:
     """Lists and tables become arrays, so that a module which holds them passes through `jit`."""
     listed = isinstance(value, list | tuple) or hasattr(value, "to_numpy")
-    return as_array("an array of the problem", value) if listed else value
+    return with_labels_of(value, as_array("an array of the problem", value)) if listed else value
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -52,15 +54,14 @@ def _holds_tracers(value: Any) -> bool:
 
 
 def _on_host(name: str, value: Any) -> np.ndarray:
+    refuse_times(name, value)
     try:
         value = masked_as_nan(value)
         array = np.asarray(value)
         if array.dtype == object and hasattr(value, "to_numpy"):
             array = value.astype(object).to_numpy(na_value=np.nan)  # pandas: mixed or nullable
-        if array.dtype.kind in "mM" or (
-            array.dtype == object and any(isinstance(entry, str | bytes) for entry in array.flat)
-        ):
-            raise TypeError("it holds text or dates")
+        if array.dtype == object and any(isinstance(entry, str | bytes) for entry in array.flat):
+            raise TypeError("it holds text")
         return array.astype(np.float64) if array.dtype == object else array
     except (TypeError, ValueError) as error:
         raise TypeError(

@@ -2,25 +2,20 @@
 
 import math
 import sys
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._status import SolveWarning
-
 _AMBIGUOUS = (
-    "bounds is read as [lower, upper], and not as one pair for each of the two variables. Write "
-    "it as a tuple, (lower, upper), or as scipy.optimize.Bounds(lower, upper)."
+    "With two variables, these bounds could be (lower, upper) or a pair for each variable. Write a "
+    "tuple of two lists or arrays, ([lower_0, lower_1], [upper_0, upper_1]), with infinities for "
+    "absent limits; or a list of tuples, [(lower_0, upper_0), (lower_1, upper_1)]."
 )
 
 
-def read_bounds(bounds: Any, d: int, stacklevel: int) -> tuple[Any, Any]:
-    """`(lower, upper)` for d variables. The shapes of the two are the caller's to check.
-
-    `stacklevel` is the one that the caller would pass to a warning of its own.
-    """
+def read_bounds(bounds: Any, d: int, stacklevel: int = 0) -> tuple[Any, Any]:
+    """`(lower, upper)` for d variables. The shapes of the two are the caller's to check."""
     if bounds is None:
         return None, None
     optimize = sys.modules.get("scipy.optimize")  # slow to import, and loaded if there is a Bounds
@@ -29,29 +24,43 @@ def read_bounds(bounds: Any, d: int, stacklevel: int) -> tuple[Any, Any]:
         # choice of a dtype.
         lower, upper = (np.asanyarray(side) for side in (bounds.lb, bounds.ub))
         return _plain(lower), _plain(upper)
-    if isinstance(bounds, np.ndarray | jax.Array) and bounds.shape == (d, 2) and d != 2:
-        if bounds.dtype != object:
+    if isinstance(bounds, np.ndarray | jax.Array) and bounds.shape == (d, 2):
+        if bounds.dtype != object and d != 2:
             return bounds[:, 0], bounds[:, 1]
-        bounds = bounds.tolist()
+        bounds = bounds.tolist() if bounds.dtype == object else list(bounds)
     if isinstance(bounds, tuple | list):
-        by_variable = len(bounds) == d and all(map(_is_pair, bounds))
-        # Two pairs could be either notation, unless None stands for a single limit.
-        if by_variable and (d != 2 or any(end is None for pair in bounds for end in pair)):
+        if len(bounds) == d and all(map(_is_pair, bounds)) and (d != 2 or _by_variable(bounds)):
             return (
                 [-math.inf if low is None else low for low, _ in bounds],
                 [math.inf if high is None else high for _, high in bounds],
             )
         if len(bounds) == 2:
-            in_tuples = isinstance(bounds, list) and all(isinstance(one, tuple) for one in bounds)
-            if by_variable and in_tuples:
-                warnings.warn(_AMBIGUOUS, SolveWarning, stacklevel=stacklevel + 1)
             return bounds[0], bounds[1]
     size = f" of length {len(bounds)}" if isinstance(bounds, tuple | list) else ""
-    pairs = f"a pair (low, high) for each of the {d} variables, " if d != 2 else ""
     raise TypeError(
-        f"bounds must be a pair (lower, upper), {pairs}or a scipy.optimize.Bounds; "
-        f"got {type(bounds).__name__}{size}."
+        f"bounds must be a pair (lower, upper), a pair (low, high) for each of the {d} variables, "
+        f"or a scipy.optimize.Bounds; got {type(bounds).__name__}{size}."
     )
+
+
+def _by_variable(pairs: Any) -> bool:
+    """Whether two pairs are one for each of two variables, and not `(lower, upper)`."""
+    tuples = [isinstance(pair, tuple) for pair in pairs]
+    if isinstance(pairs, list) and all(tuples):
+        return True
+    as_sides = isinstance(pairs, tuple) and not any(tuples)
+    if any(end is None for pair in pairs if not isinstance(pair, jax.Array) for end in pair):
+        if not as_sides:  # only a variable's pair may hold None
+            return True
+    elif as_sides or _reads_alike(pairs):
+        return False
+    raise ValueError(_AMBIGUOUS)
+
+
+def _reads_alike(pairs: Any) -> bool:
+    (_, one), (other, _) = pairs
+    is_traced = isinstance(one, jax.core.Tracer) or isinstance(other, jax.core.Tracer)
+    return one is other or (not is_traced and bool(np.array_equal(one, other)))
 
 
 def _plain(side: np.ndarray) -> Any:

@@ -15,6 +15,7 @@ from .._options import FastQuartic
 from .._solution import Solution
 from .._status import SolveWarning, Status, is_concrete
 from . import program
+from .labels import check_labels
 from .norm import QUARTIC, Norm, read_norm
 from .options import read_options, read_solver
 from .problem import read_problem
@@ -50,7 +51,7 @@ def l4_regression(
         equality: `(C, e)`, to require `C x = e`.
         bounds: `(lower, upper)` for x. Each is None, a number or an array like c, and may have
             infinite entries. Or as SciPy has them: a `scipy.optimize.Bounds`, or a pair for each
-            variable, though two pairs of numbers are always `(lower, upper)`.
+            variable. With two variables, write those pairs as a list of tuples.
         inequality: `(F, h)`, to require `F x ≤ h`. An infinite entry of h switches its row off.
         x0: The start. By default, least squares.
         rtol: Stop at `gap ≤ atol + rtol · scale`, where scale sums the magnitudes of the
@@ -62,8 +63,9 @@ def l4_regression(
         progress: Whether to draw a progress bar, which adds a host callback.
 
     Raises:
-        TypeError, ValueError: For wrong types, shapes and options. Faults in the values become
-            the solution's status instead, and outside a trace also a `SolveWarning`.
+        TypeError, ValueError: For wrong types, shapes and options, and for pandas labels in
+            conflicting orders. Faults in the values become the solution's status instead, and
+            outside a trace also a `SolveWarning`.
 
     Example:
         >>> import fastquartic_jax as fq
@@ -164,6 +166,7 @@ def run(
     warn: bool = True,
 ) -> Solution:
     """What the front doors share. Without `warn`, a failure shows only in the status."""
+    check_labels({**arguments, "equality": equality})
     # A transfer guard is there to keep data on its device, so that data is not padded on the host.
     # The options must still go there, and the status come back.
     guarded = guards_transfers() and any(
