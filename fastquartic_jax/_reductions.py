@@ -43,7 +43,7 @@ def reduced(*wanted: Array | Peak | Compensated) -> list[Array]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _reduce(kinds: tuple[Any, ...], terms: list[Array]) -> list[Array]:
-    if terms[0].size >= _LONG_FROM and terms[0].ndim > 1:
+    if terms[0].size >= _LONG_FROM and Compensated not in kinds:
         return list(map(_reduce_large, kinds, terms))
     places = [place for place, kind in enumerate(kinds) if kind is Compensated]
 
@@ -59,7 +59,7 @@ def _reduce(kinds: tuple[Any, ...], terms: list[Array]) -> list[Array]:
     operands = (*terms, *(jnp.zeros_like(terms[place]) for place in places))
     zeros = tuple(jnp.zeros((), term.dtype) for term in operands)
     blocks = row_blocks(len(terms[0])) if terms[0].ndim == 1 and terms[0].size else 1
-    if len(terms[0]) >= _LONG_FROM or blocks > 1:
+    if (terms[0].ndim == 1 and len(terms[0]) >= _LONG_FROM) or blocks > 1:
         runs = lax.reduce(tuple(_in_runs(one, blocks) for one in operands), zeros, combine, (2,))
         results = list(lax.reduce(runs, zeros, combine, (1,) if blocks > 1 else (0, 1)))
     else:

@@ -27,6 +27,7 @@ LAYERS = [
     *(
         "_model",
         "_linalg",
+        "_passes",
         "_solution",
         "_options",
         "_status",

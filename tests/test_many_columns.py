@@ -18,7 +18,7 @@ def smooth_bases(n, d):
     return [t ** np.arange(d), np.exp(-(((t - np.linspace(0, 1, d)) / 0.3) ** 2))]
 
 
-def test_a_gram_matrix_by_panels_in_either_basis(rng):
+def test_a_gram_matrix_of_many_columns_in_either_basis(rng):
     n, d = 50, 259
     A, scale, weights, basis = (rng.uniform(1, 2, size) for size in ((n, d), d, n, (d, d)))
 
@@ -32,7 +32,7 @@ def test_a_gram_matrix_by_panels_in_either_basis(rng):
 @pytest.mark.parametrize("d", [130, 521])
 def test_the_inverse_factor_is_as_accurate_as_the_certificate_assumes(rng, dtype, d):
     shift = float(np.finfo(dtype).eps) * (500 if dtype == np.float32 else 30_000)
-    factorise = jax.jit(lambda matrix: cholesky_and_inverse(matrix, shift))
+    factorise = jax.jit(cholesky_and_inverse)
     rotation = np.linalg.qr(rng.normal(size=(d, d)))[0]
     graded = [rng.normal(size=(2 * d, d)) * np.logspace(0, -k, d) @ rotation for k in (0, 2, 4)]
     for A in graded + smooth_bases(2 * d, d):
@@ -50,7 +50,7 @@ def test_the_factor_of_a_part_inverts_that_part_in_each_member_of_a_batch(rng, d
     A = rng.normal(size=(2 * d, d)) * np.logspace(0, 6, d)
     matrix, parts = A.T @ A, rng.random((4, d)) < np.array([[0], [0.1], [0.6], [1]])
 
-    whiteners = jax.jit(jax.vmap(whitener_of_part, (None, 0, None)))(matrix, parts, 1e-12)
+    whiteners = jax.jit(jax.vmap(whitener_of_part, (None, 0)))(matrix, parts)
     for part, whitener in zip(parts, np.asarray(whiteners), strict=True):
         assert not whitener[:, ~part].any()
         product = (whitener.T @ whitener @ matrix)[np.ix_(part, part)]

@@ -9,8 +9,9 @@ import pytest
 
 from fastquartic_jax._backend import devices
 from fastquartic_jax._linalg.dense_matrix import DenseMatrix
-from fastquartic_jax._linalg.rows import draw_sample, sample_size, sum_over_rows
+from fastquartic_jax._linalg.sampling import draw_sample, sample_size
 from fastquartic_jax._model.cubic import DenseCubic, RowCubic, SparseCubic
+from fastquartic_jax._passes.chunks import sum_over_rows
 from fastquartic_jax._reductions import total
 
 
@@ -90,24 +91,16 @@ def test_each_member_of_a_batch_totals_equal_terms_within_a_few_roundoffs(rng, s
     np.testing.assert_array_equal(slopes, 1)
 
 
-def test_only_a_cpu_is_asked_for_float64_sums():
-    product = jax.jit(lambda A: DenseMatrix(A).exact_times(A[0], A[:, 0]))
-    with jax.enable_x64(False):
-        for platform in ("cpu", "cuda", "tpu"):
-            exported = jax.export.export(product, platforms=[platform])(np.ones((20_000, 20), "f"))
-            assert ("f64" in exported.mlir_module()) == (platform == "cpu")
-
-
 def test_a_sum_over_a_sample_meets_each_weighted_row_once(rng, dtype):
     """The certificate counts on a row's weight being in the factor exactly when it is nonzero."""
     n, d = 30_011, 33
 
     @jax.jit
     def sums(A, weights):
-        sample, boost = draw_sample(weights * jnp.sum(jnp.square(A), axis=1), sample_size(n, d))
-        held = boost * weights
+        squares = jnp.sum(jnp.square(A), axis=1)
+        sample, held = draw_sample(weights, squares, sample_size(n, d), jnp.asarray(False))
         of_sample, of_all = (
-            sum_over_rows(lambda some, own: own @ some, 0 * A[0], A.shape, A, *which)
+            sum_over_rows(lambda some, own: own @ some, A, None, *which)
             for which in ((held, sample), (weights,))
         )
         return sample, held, of_sample, of_all

@@ -11,7 +11,7 @@ from jax.experimental import sparse
 from problems import SOLVERS, D, N, cast, minimize, planted, regress, regress_optimised, regression
 
 import fastquartic_jax as fq
-from fastquartic_jax._backend import batching
+from fastquartic_jax._backend import batching, deadlock
 from fastquartic_jax._linalg import lapack
 
 
@@ -181,7 +181,7 @@ def test_large_shapes_overflow_no_32_bit_integer(n, d):
         assert jax.eval_shape(by_cg, b, jax.ShapeDtypeStruct((n, 2), np.int32)).shape == ()
 
 
-@pytest.mark.skipif(not lapack.MAY_DEADLOCK, reason="this jaxlib runs any batch where it is")
+@pytest.mark.skipif(not deadlock.MAY_DEADLOCK, reason="this jaxlib runs any batch where it is")
 @pytest.mark.parametrize("d", [8, 40, 63])
 @pytest.mark.slow
 def test_no_batch_is_large_enough_for_jaxlib_to_deadlock_on(d):

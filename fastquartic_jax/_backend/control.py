@@ -100,6 +100,33 @@ def when(needed: Array, update: Callable[[Tree], Tree], value: Tree) -> Tree:
     )
 
 
+def only_where_needed(function: Callable[[Array], Tree], argument: Array, needed: Array) -> Tree:
+    """`function(argument)`. Under `vmap` the members that need it take turns; the others get 0."""
+    wrapped = jax.custom_batching.custom_vmap(lambda argument, _: function(argument))
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[bool], argument: Array, needed: Array) -> tuple[Any, Any]:
+        if not batched[0]:
+            result = only_where_needed(function, argument, jnp.any(needed))
+            return result, jax.tree.map(lambda _: False, result)
+
+        def turn(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+            waiting, results = carry
+            k = jnp.argmax(waiting)
+            own = only_where_needed(function, argument[k], waiting[k])
+            return waiting.at[k].set(False), jax.tree.map(lambda r, o: r.at[k].set(o), results, own)
+
+        with varying_like((argument, needed)):
+            shapes = jax.eval_shape(jax.vmap(function), argument)
+            blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+            start = jnp.broadcast_to(needed, size), blank
+            results = while_loop(lambda carry: jnp.any(carry[0]), turn, start)[1] if size else blank
+        return results, jax.tree.map(lambda _: True, results)
+
+    result: Tree = wrapped(argument, needed)
+    return result
+
+
 def repeat(times: int, step: Callable[[Array, Tree], Tree], start: Tree) -> Tree:
     """A loop of known length, which a GPU runs without asking the host."""
 

@@ -19,11 +19,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import select
-from .._linalg.matrix import Design
 from .._linalg.normal import Factor, NormalSolver
 from .._model.loss import FourthPower, SmoothLoss
 from .._model.objective import Objective, Point
 from .._numerics import ratio, rough_cube_root, roundoff, tiny
+from .._passes.chunks import sampled
 from .._reductions import inner, largest, total
 from .rounding import Rounding
 
@@ -128,14 +128,8 @@ def duality_gap(
 ) -> tuple[Array, Array]:
     """For the gradient `M step`; and the rest, `g − M step`."""
     kept = 1 - _REST_SHARE
-
-    def of_rows(design: Design, weights: Array, residual: Array) -> tuple[Array, Array]:
-        force = weights * design.times(step)
-        # Unlike `total`, a plain sum lets a CPU vectorise these costly terms.
-        return jnp.sum(objective.loss.conjugate(residual, force / kept)), design.pull_back(force)
-
-    zero = jnp.zeros((), step.dtype), jnp.zeros_like(step)
-    rows, pull = solver.sum_sampled_rows(factor, of_rows, zero, point.residual)
+    force, pull = solver.design.normal_product(step, factor.weights, sample=factor.sample)
+    rows = jnp.sum(objective.loss.conjugate(sampled(point.residual, factor.sample), force / kept))
     penalty, size = objective.penalty, jnp.abs(step)
     if penalty.is_zero:
         return kept * rows, point.gradient - pull

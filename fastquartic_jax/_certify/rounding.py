@@ -12,6 +12,7 @@ from jax import Array
 
 from .._model.objective import Measure, Objective, Point
 from .._numerics import dot, reciprocal, roundoff, tiny
+from .._passes import quartic
 from .._reductions import inner, largest, length, reduced
 
 
@@ -19,6 +20,14 @@ class Rounding(NamedTuple):
     value: Array  # how far the errors of the residual and of the sums can move f and f*
     gradient: Array  # the error of each entry
     floor: Array  # the gap that comes from rounding x itself
+
+
+class RowRounding(NamedTuple):
+    """The rows' part of that."""
+
+    value: Array
+    floor: Array
+    extent: Array  # the sum of their magnitudes
 
 
 def estimate_rounding(objective: Objective, point: Point, rows: Array, peak: Array) -> Rounding:
@@ -36,33 +45,8 @@ def estimate_rounding(objective: Objective, point: Point, rows: Array, peak: Arr
     magnitude = objective.row_norm * length(shrink(point.travel)) + objective.b_norm
     residual_error = u * ((2 + objective.data_error) * magnitude + 4 * size)
     gradient_error = u * (4 + n**0.5 / 4) * objective.row_norm * loss.steepness(peak_size)
-    return _collect(objective, point, size, residual_error, shrink(gradient_error), magnitude)
-
-
-class Residual(NamedTuple):
-    value: Array
-    magnitude: Array  # |A||x| + |b|
-    error: Array
-
-
-def exact_residual(objective: Objective, x: Array) -> Residual:
-    design, u = objective.design, roundoff(x.dtype)
-    forward = design.matrix.exact_times(design.column_scale * x, objective.b)
-    residual = design.scale_rows(forward.value)
-    magnitude = design.scale_rows(forward.magnitude + jnp.abs(objective.b))
-    error = design.scale_rows(forward.error) + u * objective.data_error * magnitude
-    return Residual(residual, magnitude, error + u * jnp.abs(residual))
-
-
-def exact_pull_back(
-    objective: Objective, force: Array, offset: Array | None
-) -> tuple[Array, Array]:
-    """`A'force + offset`, and each entry's error."""
-    design, scale = objective.design, objective.design.column_scale
-    bound = inner(jnp.sqrt(design.row_squares), jnp.abs(force)) * reciprocal(design.shared_scale)
-    less = jnp.zeros((), force.dtype) if offset is None else -offset * reciprocal(scale)
-    back = design.matrix.exact_times(design.scale_rows(force), less, True, bound)
-    return scale * back.value, scale * back.error
+    of_rows = _of_rows(objective, size, residual_error, magnitude)
+    return _collect(objective, point, of_rows, shrink(gradient_error))
 
 
 class Force(NamedTuple):
@@ -73,24 +57,72 @@ class Force(NamedTuple):
     remainder: Array | None  # of y, which `value` is too coarse to hold
 
 
+class Evaluation(NamedTuple):
+    """Of the rows' part of f."""
+
+    residual: Array
+    value: Array
+    pull: Array  # A'y, plus the limits' rounded part of the gradient
+    pull_error: Array
+    rounding: RowRounding
+
+
 def evaluate_exactly(
     objective: Objective, point: Point, multipliers: Array | None, given: Force | None
 ) -> tuple[Point, Rounding, Measure]:
     """The gradient is the dual residual `A'y + K'λ + ∇s`, whose sums cancel before they round."""
-    x = objective.feasible(point.x)
-    residual, magnitude, residual_error = exact_residual(objective, x)
-    force, small = objective.loss.slope(residual), jax.grad(objective.small_part)(x)
-    if given is not None:
-        force = jnp.where(given.applies, given.value, force)
-    rough, rest = None, None
+    x, rough, rest = objective.feasible(point.x), None, None
     if multipliers is not None:
         rough, rest = objective.region.exact_pull_back(multipliers)
-    rows, gradient_error = exact_pull_back(objective, force, rough)
+    offset = None if rough is None else -rough * reciprocal(objective.design.column_scale)
+    if objective.fused_operands is None:
+        rows = _by_products(objective, x, offset, given)
+    else:
+        rows = _in_one_pass(objective, objective.fused_operands, x, offset)
+    gradient = (rows.pull if rest is None else rows.pull + rest) + jax.grad(objective.small_part)(x)
+    point = Point(x, rows.residual, gradient, jnp.abs(x))
+    rounding = _collect(objective, point, rows.rounding, rows.pull_error)
+    return point, rounding, objective.measure_exactly(point, rows.value)
+
+
+def _by_products(
+    objective: Objective, x: Array, offset: Array | None, given: Force | None
+) -> Evaluation:
+    design, scale, u = objective.design, objective.design.column_scale, roundoff(x.dtype)
+    forward = design.matrix.exact_times(scale * x, objective.b)
+    residual = design.scale_rows(forward.value)
+    magnitude = design.scale_rows(forward.magnitude + jnp.abs(objective.b))
+    error = design.scale_rows(forward.error) + u * objective.data_error * magnitude
+    rounding = _of_rows(objective, residual, error + u * jnp.abs(residual), magnitude)
+
+    force = objective.loss.slope(residual)
+    if given is not None:
+        force = jnp.where(given.applies, given.value, force)
+    offset = jnp.zeros((), x.dtype) if offset is None else offset
+    back = design.matrix.exact_times(design.scale_rows(force), offset, True)
+    pull = scale * back.value
     if given is not None and given.remainder is not None:
-        rows += objective.design.pull_back(given.remainder)
-    point = Point(x, residual, (rows if rest is None else rows + rest) + small, jnp.abs(x))
-    rounding = _collect(objective, point, residual, residual_error, gradient_error, magnitude)
-    return point, rounding, objective.measure_exactly(point)
+        pull += design.pull_back(given.remainder)
+    value = objective.loss.exact_total(residual)
+    return Evaluation(residual, value, pull, scale * back.error, rounding)
+
+
+def _in_one_pass(
+    objective: Objective, operands: tuple[Array | None, ...], x: Array, offset: Array | None
+) -> Evaluation:
+    """`_of_rows` is a polynomial in each row's residual e and its grain g, a roundoff of its
+    magnitude. So the sums of their products give it."""
+    scale, u = objective.design.column_scale, roundoff(x.dtype)
+    residual, pull, sizes, sums, share, pull_share = quartic.evaluation(
+        *operands, scale * x, *objective.b_operands, offset
+    )
+    e4, ge3, g2e2, g3e, g4, extent = sums
+    k = share + objective.data_error  # a residual errs by k g + 3u |e|
+    moved = 4 * k * (ge3 + k * (12 * g2e2 + k * (48 * g3e + 64 * k * g4)))
+    value = (1 + 256 * u) * moved + (13 + objective.loss.roundoffs(objective.unit)) * u * e4
+    rounding = RowRounding(value, 32 * (g2e2 + 8 * g4), extent)
+    pull_error = u * (pull_share * sizes + 2 * jnp.abs(pull))
+    return Evaluation(residual, e4, scale * pull, scale * pull_error, rounding)
 
 
 def small_slopes(objective: Objective, size: Array) -> tuple[Array, Array]:
@@ -105,32 +137,27 @@ def small_slopes(objective: Objective, size: Array) -> tuple[Array, Array]:
     return slopes + cubic, bends + 2 * cubic
 
 
+def _of_rows(objective: Objective, residual: Array, error: Array, magnitude: Array) -> RowRounding:
+    """The residual, its error and `|A||x| + |b|` come row by row, or as their norms."""
+    u, loss, size = roundoff(residual.dtype), objective.loss, jnp.abs(residual)
+    grain = jnp.square(u * magnitude) if loss.degree > 1 else jnp.zeros_like(magnitude)
+    # The optimum's residual differs from this one, which the wider margin allows for.
+    moved = error * loss.steepness(size + 4 * error) * (2 if loss.degree == 1 else 1)
+    value = loss.summand(moved + loss.roundoffs(objective.unit) * u * loss.value(residual))
+    floor = 8 / 3 * grain * loss.curvature_at_root(jnp.square(size) + 8 * grain)
+    return RowRounding(*reduced(value, floor, magnitude))
+
+
 def _collect(
-    objective: Objective,
-    point: Point,
-    residual: Array,
-    residual_error: Array,
-    gradient_error: Array,
-    magnitude: Array,
+    objective: Objective, point: Point, of_rows: RowRounding, gradient_error: Array
 ) -> Rounding:
-    """The residual, its error and magnitude come row by row, or as their norms."""
     u, x, loss = roundoff(point.x.dtype), point.travel, objective.loss
-    size = jnp.abs(residual)
-    slopes, bends = small_slopes(objective, x)
+    (value, floor, extent), (slopes, bends) = of_rows, small_slopes(objective, x)
     sloped = curved = jnp.zeros_like(objective.unit)
-    if not objective.penalty.is_zero or objective.c is not None or objective.cubic is not None:
+    if objective.has_small_terms:
         sloped, curved = reduced(slopes * x, bends * x)
 
     roundoffs = loss.roundoffs(objective.unit)
-    grain = jnp.square(u * magnitude) if loss.degree > 1 else jnp.zeros_like(magnitude)
-    # The optimum's residual differs from this one, which the wider margin allows for.
-    steepness = loss.steepness(size + 4 * residual_error)
-    moved = residual_error * steepness * (2 if loss.degree == 1 else 1)
-    value, floor, extent = reduced(
-        loss.summand(moved + roundoffs * u * loss.value(residual)),
-        8 / 3 * grain * loss.curvature_at_root(jnp.square(size) + 8 * grain),
-        magnitude,
-    )
     value += (4 if loss.degree == 4 else roundoffs) * u * sloped
     gradient = gradient_error + 2 * u * slopes
     floor += 8 * u**2 * curved

@@ -1,23 +1,23 @@
 """The first point, in a unit that brings its residuals near 1, so that no power overflows."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import count, flag, if_any_member, peeled, select, while_loop
+from .._backend.control import count, flag, if_any_member, peeled, select, when, while_loop
 from .._certify.verdict import Candidate, Held
-from .._linalg.matrix import Design
 from .._linalg.normal import Factor
 from .._linalg.survey import Survey
 from .._model.data import Shared, Target
 from .._model.kinks import OUTLIER, Pinball, typical_size
-from .._model.loss import SmoothLoss
+from .._model.loss import FourthPower, SmoothLoss
 from .._model.objective import Objective, Point
 from .._model.scaling import scaled_objective
-from .._numerics import finite_or_zero, power_of_two, ratio, reciprocal, roundoff
-from .._reductions import Peak, largest, reduced
+from .._numerics import finite_or_zero, power_of_two, ratio, reciprocal, roundoff, tiny
+from .._passes.products import normal_product
+from .._passes.rows import norms
+from .._reductions import largest, total
 from .prepare import Preparation
 
 _MAX_FITS = 4
@@ -28,6 +28,15 @@ class Start(NamedTuple):
     objective: Objective
     candidate: Candidate
     linear_solves: Array
+
+
+class Fit(NamedTuple):
+    x: Array
+    residual: Array
+    size: Array  # of the largest residual
+    pull: Array | None  # the rows' part of the gradient, if the same pass gave it
+    fits: Array
+    is_rough: Array
 
 
 def start(
@@ -45,15 +54,12 @@ def start(
         cap = OUTLIER * typical_size(target.b, usual) * jnp.maximum(length, 1)
         objective = objective._replace(given_b=jnp.clip(target.b, -cap, cap))
 
-    x, residual, solves = (
-        jnp.zeros_like(design.column_scale),
-        -design.scale_rows(objective.b),
-        count(),
-    )
+    x, residual = jnp.zeros_like(design.column_scale), -design.scale_rows(objective.b)
+    size, pull, solves = jnp.zeros_like(scaling.unit), None, count()
     if constraints is not None:
         x, residual = _feasible(objective, survey, x)
     if target.x0 is None or not keep_x0:
-        x, residual, solves = _least_squares(objective, survey, x, residual)
+        x, residual, size, pull, solves, _ = _least_squares(objective, survey, x, residual)
     if target.x0 is not None:
         guess = target.x0 * reciprocal(scaling.unit) * reciprocal(design.column_scale)
         given = _feasible(objective, survey, guess)
@@ -63,31 +69,41 @@ def start(
         if not keep_x0:  # tensor steps are slow from afar
             usable &= ~survey.is_hard | (objective.value(*given) < objective.value(x, residual))
         x, residual = select(usable, given, (x, residual))
+        size, pull = largest(residual), None
 
     if not isinstance(objective.loss, SmoothLoss):
         objective = scaled_objective(shared, target, scaling, None, scaling.unit, data_error)
         point = Point(x, objective.residual(x), jnp.zeros_like(x), jnp.abs(x))
         return Start(objective, _candidate(objective, point, survey.factor), solves)
 
-    size = jnp.maximum(largest(residual), objective.slope_unit)
+    size = jnp.maximum(size, objective.slope_unit)
     if len(objective.region.lower):  # x = 0 is at most 2 from the region, if the fit is far off
         size = jnp.maximum(size, jnp.minimum(objective.region.violation(x), 2))
     size = jnp.maximum(size, roundoff(x.dtype) * jnp.maximum(largest(x), 1))
     zoom = power_of_two(finite_or_zero(size) * (1 / objective.loss.start_residual))
     unit, shrink = scaling.unit * zoom, reciprocal(zoom)
     objective = scaled_objective(shared, target, scaling, constraints, unit, data_error)
-    point = objective.point(x * shrink, residual * shrink)
+    residual *= shrink
+    pull = None if pull is None else _zoomed_pull(objective, residual, pull, shrink)
+    point = objective.point(x * shrink, residual, pull)
 
     # The first factor stands in for the Hessian best at the Hessian's mean row weight.
-    loss = objective.loss
-    curvature = loss.curvature(point.residual)
-    if loss.degree < 2:  # a few residuals near 0 would decide it
-        curvature = loss.weights(point.residual, jnp.mean(loss.value(point.residual)) / 16)
-    curvature = jnp.where(design.row_squares > 0, curvature, 0)
-    bend, rows = reduced(curvature, (design.row_squares > 0).astype(x.dtype))
-    typical = jnp.maximum(ratio(bend, rows), jnp.square(objective.slope_unit))
+    typical = _mean_curvature(objective, point.residual)
+    typical = jnp.maximum(typical, jnp.square(objective.slope_unit))
     factor = survey.factor.scaled(jnp.where(typical > 0, typical, 1))
     return Start(objective, _candidate(objective, point, factor), solves)
+
+
+def _mean_curvature(objective: Objective, residual: Array) -> Array:
+    """Over the rows that are not 0."""
+    loss, squares = objective.loss, objective.design.row_squares
+    if isinstance(loss, FourthPower):
+        _, second, rows, _ = norms(residual, counted=squares)
+        return loss.curvature_at_root(ratio(second, rows))
+    curvature = loss.curvature(residual)
+    if loss.degree < 2:  # a few residuals near 0 would decide it
+        curvature = loss.weights(residual, jnp.mean(loss.value(residual)) / 16)
+    return ratio(total(jnp.where(squares > 0, curvature, 0)), objective.design.row_count())
 
 
 def _candidate(objective: Objective, point: Point, factor: Factor) -> Candidate:
@@ -119,31 +135,43 @@ def _is_near(
     return near & ~((size > drowning) & jnp.any(objective.penalty.diagonal() != 0))
 
 
-def _least_squares(
-    objective: Objective, survey: Survey, x: Array, residual: Array
-) -> tuple[Array, Array, Array]:
+def _least_squares(objective: Objective, survey: Survey, x: Array, residual: Array) -> Fit:
     """Fit, and fit the residual again while it is no larger than the last fit's error."""
-    solver, factor = survey.solver, survey.factor
+    solver, factor, design = survey.solver, survey.factor, objective.design
 
-    def slope_of(design: Design, weights: Array, residual: Array) -> Array:
-        return design.pull_back(weights * residual)
+    def fit(last: Fit) -> Fit:
+        def slope_in(sample: Array | None) -> Array:
+            if design.operands is None:
+                return design.pull_back(factor.weights * last.residual)
+            scale, rows = design.column_scale, (*objective.b_operands, factor.weights, sample)
+            return scale * normal_product(*design.operands, scale * last.x, *rows)[1]
 
-    def fit(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        x, residual, fits, _ = carry
-        whole = functools.partial(slope_of, objective.design, factor.weights, residual)
-        sampled = functools.partial(solver.sum_sampled_rows, factor, slope_of, 0 * x, residual)
         if factor.sample is None:
-            slope, is_void = whole(), flag(False)
+            slope, is_void = slope_in(None), flag(False)
         else:  # the first fit takes no branch, and so is void if the factor has left its sample
-            slope = if_any_member(factor.holds_all_rows & (fits > 0), whole, sampled)
-            is_void = factor.holds_all_rows & (fits == 0)
-        x -= solver.precondition(factor, slope + objective.penalty.times(x))[0]
-        fitted = objective.residual(x)
-        before, after = reduced(Peak(jnp.abs(residual)), Peak(jnp.abs(fitted)))
-        again = is_void | (after < solver.accuracy(factor) * before)
-        return x, fitted, fits + 1, again & (fits + 1 < _MAX_FITS)
+            is_whole = factor.holds_all_rows & (last.fits > 0)
+            slope = if_any_member(is_whole, lambda: slope_in(None), lambda: slope_in(factor.sample))
+            is_void = factor.holds_all_rows & (last.fits == 0)
+        new = last.x - solver.precondition(factor, slope + objective.penalty.times(last.x))[0]
+        fitted, pull = objective.residual_and_pull(new)
+        size = norms(fitted).largest
+        again = is_void | (size < solver.accuracy(factor) * last.size)
+        return Fit(new, fitted, size, pull, last.fits + 1, again & (last.fits + 1 < _MAX_FITS))
 
-    first = x, residual, count(), flag(True)
+    pull = None if objective.fused_operands is None else jnp.zeros_like(x)
+    size = norms(objective.given_b, design.row_scale, reciprocal(objective.unit)).largest
+    size = size if objective.constraints is None else norms(residual).largest
+    first = Fit(x, residual, size, pull, count(), flag(True))
     if isinstance(objective.loss, Pinball):  # its own steps go on from a rough fit just as well
-        return fit(first)[:3]
-    return while_loop(lambda carry: carry[3], fit, peeled(fit, first))[:3]
+        return fit(first)
+    # A sample's fit needs no first residual, which the loop's carry would have to hold.
+    first = peeled(fit, first) if factor.sample is None else fit(first)
+    return while_loop(lambda last: last.is_rough, fit, first)
+
+
+def _zoomed_pull(objective: Objective, residual: Array, pull: Array, shrink: Array) -> Array:
+    """In the first unit the cubes of small residuals may have left the dtype's range."""
+    least = tiny(pull.dtype) / roundoff(pull.dtype) ** 2 * largest(objective.design.column_scale)
+    cube = shrink**3
+    in_range = (least * cube < objective.loss.start_residual**3) & (largest(pull * cube) < jnp.inf)
+    return when(~in_range, lambda _: objective.pull(residual), pull * cube)

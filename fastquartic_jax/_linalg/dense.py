@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import Tree, count, flag, if_any_member, peeled, unless_light, while_loop
+from .._backend.control import count, flag, if_any_member, peeled, unless_light, while_loop
 from .._numerics import (
     diagonal_matrix,
     diagonal_of,
@@ -23,20 +23,13 @@ from .._numerics import (
     roundoff,
     tiny,
 )
+from .._passes.chunks import map_over_rows
 from .._reductions import inner, reduced
 from .cholesky import cholesky_and_inverse
 from .dense_pencil import DensePencil
 from .gram import gram
-from .matrix import Design
 from .normal import Curvature, Factor, NormalSolver, Pencil
-from .rows import (
-    SMALL_ENTRIES,
-    draw_sample,
-    map_over_rows,
-    sample_size,
-    spread_sample,
-    sum_over_rows,
-)
+from .sampling import SMALL_ENTRIES, draw_sample, sample_size, spread_sample
 
 MAX_PASSES = 10  # each careful one gains at least two digits in float32 and five in float64
 _QUICK_ERROR = 0.75  # the certificate loses a factor of 1 / (1 − error)
@@ -130,12 +123,12 @@ class DenseSolver(NormalSolver):
         curvature: Curvature | None = None,
         even: bool = False,
     ) -> Factor:
-        """With `even` weights, an evenly spread sample will do, and is cheaper to draw."""
+        """If the weights are `even`, all 1, a spread sample will do, and is cheaper to draw."""
         n, d, u, sample = len(weights), len(like.whitener), roundoff(weights.dtype), None
-        if self.held_rows < n:
-            draw = spread_sample if even else draw_sample
-            sample, boost = draw(weights * self.design.row_squares, self.held_rows)
-            weights = jnp.where(careful, weights, boost * weights)
+        if self.held_rows < n and even:
+            sample, weights = spread_sample(self.design.row_squares, self.held_rows, careful)
+        elif self.held_rows < n:
+            sample, weights = draw_sample(weights, self.design.row_squares, self.held_rows, careful)
         in_basis = like.is_basis if self.may_be_careful else flag(self.is_restricted)
         if not self.is_restricted:
             eye = identity(d, weights.dtype)
@@ -154,7 +147,7 @@ class DenseSolver(NormalSolver):
         # An empty column of a basis is out of play; an empty column of A is a null direction.
         shifts = jnp.where(in_basis & (squares == 0), 1, shift)
         scaled = matrix / size[:, None] / size[None, :] + diagonal_matrix(shifts)
-        upper, inverse = cholesky_and_inverse(scaled, allowance)
+        upper, inverse = cholesky_and_inverse(scaled)
 
         root = upper * size[None, :] if like.root is not None else None
         whitener, root = self._out_of_basis(inverse / size[None, :], root, like, in_basis)
@@ -176,7 +169,6 @@ class DenseSolver(NormalSolver):
         errors = error, unresolved
         roots = Roots(whitener, root, diagonal, inverse_diagonal, *errors, in_basis | is_rough)
         roots = roots._replace(matrix=matrix if self.keeps_matrix else None)
-        sample = None if sample is None else jnp.where(careful, n, sample)
         one = jnp.ones_like(penalty_weight)
         flags = is_rough, failed, careful | (sample is None)
         return Factor(weights, sample, penalty_weight, one, one, condition, *flags, roots)
@@ -273,25 +265,6 @@ class DenseSolver(NormalSolver):
 
     def noise_energy(self, factor: Factor, errors: Array) -> Array:
         return inner(errors * factor.state.inverse_diagonal, errors) * factor.per_multiple
-
-    def sum_sampled_rows(
-        self,
-        factor: Factor,
-        part: Callable[[Design, Array, Array], Tree],
-        zero: Tree,
-        vector: Array,
-    ) -> Tree:
-        if factor.sample is None:
-            return super().sum_sampled_rows(factor, part, zero, vector)
-        design = self.design
-
-        def of_rows(rows: tuple[Any, ...], weights: Array) -> Tree:
-            some = design._replace(matrix=rows[0], row_scale=rows[1], row_squares=rows[2])
-            return part(some, weights, rows[3])
-
-        by_row = design.matrix, design.row_scale, design.row_squares, vector
-        shape = design.matrix.shape
-        return sum_over_rows(of_rows, zero, shape, by_row, factor.weights, factor.sample)
 
     def pencil(self, hessian: Factor, metric: Factor, curvature: Curvature | None) -> Pencil:
         return DensePencil(metric.state.whitener, dot(hessian.state.whitener, metric.state.root.T))

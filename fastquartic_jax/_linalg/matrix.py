@@ -8,8 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import grid_for, reciprocal, roundoff, to_grid, truncate
-from .._reductions import total
+from .._numerics import grid_for, reciprocal, roundoff
+from .._passes.exact import error_share, split_product
+from .._passes.products import normal_product, scaled
+from .._passes.rows import norms
 
 Term = Callable[..., Array]
 Pair = Callable[..., tuple[Array, Array]]
@@ -37,6 +39,11 @@ class Matrix(eqx.Module):
     @abc.abstractmethod
     def times(self, x: Array, transposed: bool = False) -> Array:
         """`M x`."""
+
+    @property
+    def operands(self) -> tuple[Array, Array | None] | None:
+        """The first two of a pass, if the matrix is dense."""
+        return None
 
     def push_forward(self, x: Array) -> Array:
         """`M x` where no derivative is wanted, which may be faster than `times`."""
@@ -70,17 +77,12 @@ class Matrix(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def exact_times(
-        self, x: Array, offset: Array, transposed: bool = False, bound: Array | None = None
-    ) -> Product:
-        """`M x − offset`, as accurately as this kind of matrix allows.
-
-        A `bound` on `|M||x|` may stand in for the magnitude, which saves a pass.
-        """
+    def exact_times(self, x: Array, offset: Array, transposed: bool = False) -> Product:
+        """`M x − offset`, as accurately as this kind of matrix allows."""
 
 
 class StoredMatrix(Matrix):
-    """A matrix whose entries can be read."""
+    """A matrix whose entries can be read, term by term."""
 
     @abc.abstractmethod
     def sum_terms(self, term: Term, x: Array, per_row: Array | None, transposed: bool) -> Array:
@@ -94,7 +96,6 @@ class StoredMatrix(Matrix):
         return first, self.sum_terms(lambda *parts: pair(*parts)[1], x, per_row, transposed)
 
     def abs_times(self, x: Array, transposed: bool = False) -> Array:
-        # With |m| alone in two places, XLA would store it whole.
         return self.sum_terms(lambda m, x, _: jnp.abs(m * x), x, None, transposed)
 
     def squared_norms(self, x: Array, row_scale: Array | None, transposed: bool = False) -> Array:
@@ -104,32 +105,20 @@ class StoredMatrix(Matrix):
 
         return self.sum_terms(square, x, row_scale, transposed)
 
-    def exact_times(
-        self, x: Array, offset: Array, transposed: bool = False, bound: Array | None = None
-    ) -> Product:
+    def exact_times(self, x: Array, offset: Array, transposed: bool = False) -> Product:
         exact, rest = self.split_times(x, transposed)
         value = (exact - offset) + rest.value
-        return Product(value, rest.magnitude, rest.error + roundoff(x.dtype) * jnp.abs(value))
+        return Product(value, rest.magnitude, rest.error + 2 * roundoff(x.dtype) * jnp.abs(value))
 
     def split_times(self, x: Array, transposed: bool) -> tuple[Array, Product]:
         """`M x` as a part that sums without rounding, and a small remainder.
 
-        The leading halves of two numbers multiply exactly, and each row has its own grid.
+        Each row has its own grid.
         """
-        u, half = roundoff(x.dtype), (jnp.finfo(x.dtype).nmant + 1) // 2
-        magnitude = self.abs_times(x, transposed)
-
-        def split(m: Array, x: Array, grid: Array) -> tuple[Array, Array]:
-            m_high, x_high = truncate(m, half), truncate(x, half)
-            on_grid = to_grid(m_high * x_high, grid)
-            # If both products had the same low part, XLA would store it whole.
-            low = (m_high - m) * -x_high if transposed else (m - m_high) * x_high
-            return on_grid, (m_high * x_high - on_grid) + (m * (x - x_high) + low)
-
-        on_grid, remainder = self.sum_pairs(split, x, grid_for(magnitude), transposed)
-        terms = self.shape[0 if transposed else 1]
-        remainder_share = 2.0 ** (2 - half) * (2 + terms**0.5 / 4) + min(1, 4 * u * terms)
-        return on_grid, Product(remainder, magnitude, u * remainder_share * magnitude)
+        u, magnitude = roundoff(x.dtype), self.abs_times(x, transposed)
+        on_grid, remainder = self.sum_pairs(split_product, x, grid_for(magnitude), transposed)
+        share = error_share(x.dtype, self.shape[0 if transposed else 1])
+        return on_grid, Product(remainder, magnitude, u * share * magnitude)
 
 
 class Design(NamedTuple):
@@ -150,6 +139,12 @@ class Design(NamedTuple):
     def shared_scale(self) -> Array:
         return self.column_scale if self.own_scale is None else self.own_scale
 
+    @property
+    def operands(self) -> tuple[Array, Array | None, Array | None] | None:
+        """The first three of a pass that scales the rows, if A is dense."""
+        dense = self.matrix.operands
+        return dense and (*dense, self.row_scale)
+
     def shrink(self, x: Array) -> Array:
         """Times the column scale over A's own. Only a column of zeros has a larger one."""
         if self.own_scale is None:
@@ -158,10 +153,10 @@ class Design(NamedTuple):
 
     def row_count(self) -> Array:
         """At least 1. Rows of zeros do not count, so that padding leaves the steps as they were."""
-        return jnp.maximum(total((self.row_squares > 0).astype(self.row_squares.dtype)), 1)
+        return jnp.maximum(norms(self.row_squares).counted, 1)
 
     def scale_rows(self, y: Array) -> Array:
-        return y if self.row_scale is None else self.row_scale * y
+        return scaled(self.row_scale, y)
 
     def times(self, x: Array) -> Array:
         return self.scale_rows(self.matrix.push_forward(self.column_scale * x))
@@ -169,6 +164,17 @@ class Design(NamedTuple):
     def pull_back(self, y: Array) -> Array:
         """The product with the transpose."""
         return self.column_scale * self.matrix.pull_back(self.scale_rows(y))
+
+    def normal_product(
+        self, x: Array, weights: Array, sample: Array | None = None
+    ) -> tuple[Array, Array]:
+        """`y = weights A x`, in the rows of a dense A's sample; and `A'y`."""
+        if self.operands is None:
+            y = weights * self.times(x)
+            return y, self.pull_back(y)
+        scale = self.column_scale
+        y, pulled = normal_product(*self.operands, scale * x, None, None, weights, sample)
+        return y, scale * pulled
 
     def even_weights(self) -> Array:
         return jnp.ones_like(self.row_squares)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.control import Tree, flag, repeat
+from .._backend.control import flag, repeat
 from .._numerics import diagonal_matrix, dot, power_of_two, reciprocal, roundoff
 from .._reductions import inner, largest
 from .dense_matrix import DenseMatrix
@@ -200,16 +200,6 @@ class NormalSolver(eqx.Module):
     def noise_energy(self, factor: Factor, errors: Array) -> Array:
         """`g'M⁻¹g` for a g of independent errors of the given sizes."""
 
-    def sum_sampled_rows(
-        self,
-        factor: Factor,
-        part: Callable[[Design, Array, Array], Tree],
-        zero: Tree,
-        vector: Array,
-    ) -> Tree:
-        """The sum of `part(design, weights, entries of an n-vector)` over the factor's sample."""
-        return part(self.design, factor.weights, vector)
-
     def escapes(self, factor: Factor, gradient: Array) -> Array:
         """Whether the gradient has a part along which A and Q are both flat."""
         return flag(False)
@@ -231,7 +221,7 @@ class NormalSolver(eqx.Module):
 
     def times(self, factor: Factor, x: Array, curvature: Curvature | None = None) -> Array:
         """`M x`."""
-        rows = self.design.pull_back(factor.weights * self.design.times(x))
+        rows = self.design.normal_product(x, factor.weights)[1]
         return rows + self.small_times(factor, x, curvature)
 
     def limits_times(self, x: Array) -> Array:

@@ -13,7 +13,7 @@ from jax import Array
 from .._backend.control import count, while_loop
 from .._linalg.normal import Pencil
 from .._model.loss import Line
-from .._model.objective import Direction, Objective, Point
+from .._model.objective import Objective, Point, Ray
 from .._numerics import power_of_two, ratio, reciprocal, tiny
 from .._reductions import inner, largest, reduced
 
@@ -83,15 +83,15 @@ def bregman_step(model: Model, trial: Trial) -> Trial:
     move, solves = _solve_kernel(model, trial)
     vector = pencil.vector(move)
     shrink = reciprocal(power_of_two(largest(vector)))
-    move, direction = move * shrink, objective.direction(vector * shrink)
-    length = _model_line(model, trial, move, direction).minimiser()
+    move, ray = move * shrink, objective.ray(trial.point, vector * shrink)
+    length = _model_line(model, trial, move, ray).minimiser()
 
-    point = objective.advance(trial.point, direction.scaled(length))
-    step, image = trial.step + length * move, trial.image + length * direction.image
+    point = objective.follow(trial.point, ray, length)
+    step, image = trial.step + length * move, trial.image + length * ray.direction.image
     pulled = pencil.metric_times(step)
     radius_squared = inner(step, pulled)
     gradient = pencil.covector(point.gradient)
-    quartic_slope = pencil.covector(objective.design.pull_back(objective.loss.slope(image)))
+    quartic_slope = pencil.covector(objective.pull(image))
     model_gradient = gradient - quartic_slope + smoothness * radius_squared * pulled
     slope_per_length = ratio(quartic_slope, jnp.sqrt(radius_squared))
     covectors = gradient, model_gradient, slope_per_length
@@ -153,8 +153,8 @@ def _solve_kernel(model: Model, trial: Trial) -> tuple[Array, Array]:
     return search.move, search.trials
 
 
-def _model_line(model: Model, trial: Trial, move: Array, direction: Direction) -> Line:
-    line = model.objective.line(trial.point, direction)
+def _model_line(model: Model, trial: Trial, move: Array, ray: Ray) -> Line:
+    direction, line, _ = ray
     assert isinstance(line, Line)
     pulled = model.pencil.metric_times(move)
     across, length, slope = reduced(trial.step * pulled, move * pulled, trial.model_gradient * move)

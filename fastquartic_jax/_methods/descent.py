@@ -177,10 +177,9 @@ class Descent(Method):
         step = jnp.where(
             moving, state.direction * reciprocal(power_of_two(largest(state.direction))), 0
         )
-        direction = objective.direction(step)
-        line = objective.line(start, direction)
+        direction, line, _ = ray = objective.ray(start, step)
         length = line.minimiser()
-        point = objective.advance(start, direction.scaled(length))
+        point = objective.follow(start, ray, length)
         # Where a Hessian is free, the next solve is better spent on a new one.
         turned, decrement = state.direction, jnp.full_like(length, jnp.inf)
         if self.solver.cost:

@@ -45,7 +45,7 @@ class Tableau(NamedTuple):
         m, whitener, rows = len(self.rows), self.whitener, self.rows
         shift = 16 * roundoff(self.size.dtype) * len(active) ** 0.5
         if region.has_bounds:
-            whitener = whitener_of_part(factor.state.matrix, ~active[m:], shift)
+            whitener = whitener_of_part(factor.state.matrix, ~active[m:])
             rows = dot(region.rows, whitener.T)
         if not m:
             return self._replace(active=active, whitener=whitener)
@@ -58,7 +58,7 @@ class Tableau(NamedTuple):
             jnp.where(active[:m], shift, jnp.ones_like(size)),
         )
         schur = dot(unit_rows, unit_rows.T) + diagonal_matrix(shifts)
-        inverse = cholesky_and_inverse(schur, shift)[1]
+        inverse = cholesky_and_inverse(schur)[1]
         return Tableau(self.size, active, whitener, rows, inverse * weights[None, :])
 
     def solve(

@@ -116,15 +116,15 @@ class ProjectedDescent(Descent):
         holding = region.is_holding(start.x, rooms, held.side)
         tilt = region.pull_back(jnp.where(holding, held.multipliers, 0))
         size = positive_or_one(largest(step))
-        direction = objective.direction(step / size)
-        line = objective.line(start._replace(gradient=start.gradient + tilt), direction)
+        tilted = start._replace(gradient=start.gradient + tilt)
+        direction, line, _ = ray = objective.ray(tilted, step / size)
         best = line.minimiser() / size
 
         inside = region.nearly_holds(start.x, rooms)
         whole = ~inside | (state.decrement <= state.goal)
         length = region.step_length(rooms, held.side, holding, step, best, line.change(size) < 0)
         length = jnp.where(whole, 1, length)
-        point = objective.advance(start, direction.scaled(length * size))
+        point = objective.follow(start, ray, length * size)
         x = region.place(point.x, jnp.where((length == 1) | holding, held.side, 0))
         point = point._replace(x=jnp.where(moving, x, start.x))
         # The line shows how far the factor's scale is off, which matters to the pivots.

@@ -9,8 +9,8 @@ from jax import Array
 
 from .._linalg.dense_matrix import DenseMatrix
 from .._linalg.matrix import Matrix
-from .._linalg.rows import sum_over_rows
 from .._numerics import dot
+from .._passes.chunks import product_in_runs, sum_over_rows
 from .._reductions import inner
 
 
@@ -85,11 +85,10 @@ class RowCubic(Cubic):
         if not isinstance(self.rows, DenseMatrix):
             return super().hessian(x)
 
-        def of_rows(some: DenseMatrix, weights: Array) -> Array:
-            return dot((some.entries * (6 * weights * some.times(x))[:, None]).T, some.entries)
+        def of_rows(rows: Array, weights: Array) -> Array:
+            return product_in_runs(rows * (6 * weights * dot(rows, x))[:, None], rows)
 
-        zeros = jnp.zeros((len(x), len(x)), x.dtype)
-        return sum_over_rows(of_rows, zeros, self.rows.shape, self.rows, self.weights)
+        return sum_over_rows(of_rows, *self.rows.operands, self.weights)
 
     def magnitude(self, x: Array) -> Array:
         return inner(jnp.abs(self.weights), self.rows.abs_times(x) ** 3)

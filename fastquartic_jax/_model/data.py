@@ -9,7 +9,7 @@ from jax import Array
 from .._backend.control import flag
 from .._linalg.matrix import Matrix
 from .._numerics import tiny
-from .._reductions import total
+from .._passes.rows import norms
 from .cubic import Cubic
 from .loss import FourthPower, RowLoss
 
@@ -92,5 +92,5 @@ def all_finite(tree: object) -> Array:
     finite = flag(True)
     for leaf in jax.tree.leaves(tree):
         if jnp.issubdtype(leaf.dtype, jnp.floating):
-            finite &= total(0 * leaf.ravel()) == 0
+            finite &= norms(leaf.ravel()).largest < jnp.inf
     return finite

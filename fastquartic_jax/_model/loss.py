@@ -17,7 +17,8 @@ from .._numerics import (
     rough_log2,
     times_fourth_power,
 )
-from .._reductions import Peak, exact_sum, fourth_norm, largest, length, reduced, total
+from .._passes.rows import norms
+from .._reductions import Peak, exact_sum, fourth_norm, length, reduced, total
 
 
 def derivative(function: Callable[[Array], Array], along: Array) -> Callable[[Array], Array]:
@@ -42,6 +43,10 @@ class Line(NamedTuple):
 
     def change(self, t: Array | float) -> Array:
         return t * (self.linear + t * (self.quadratic + t * (self.cubic + t * self.quartic)))
+
+    def with_rows(self, second: Array, third: Array, fourth: Array) -> "Line":
+        """And fourth powers, from Σe²t², Σet³ and Σt⁴ for their image t. It has their slope."""
+        return Line(self.linear, self.quadratic + 6 * second, self.cubic + 4 * third, fourth)
 
     def minimiser(self) -> Array:
         """The one real root of the derivative, for a convex quartic.
@@ -141,7 +146,7 @@ class RowLoss(eqx.Module):
 
     def usual_size(self, residual: Array) -> Array:
         """Of the residuals that decide the minimiser."""
-        return largest(residual)
+        return norms(residual).largest
 
     def roundoffs(self, unit: Array) -> Array | float:
         """The relative error of `unscale(total(·), unit)`, the row scale's included."""
@@ -182,6 +187,9 @@ class FourthPower(SmoothLoss):
     def value(self, residual: Array) -> Array:
         return residual**4
 
+    def total(self, residual: Array) -> Array:
+        return norms(residual).fourth if residual.ndim else self.value(residual)
+
     def curvature_at_root(self, square: Array) -> Array:
         return 12 * square
 
@@ -206,8 +214,7 @@ class FourthPower(SmoothLoss):
 
     def line(self, residual: Array, image: Array, small: Line) -> Line:
         mixed, square = residual * image, image * image
-        second, third, fourth = reduced(mixed * mixed, mixed * square, square * square)
-        return Line(small.linear, small.quadratic + 6 * second, small.cubic + 4 * third, fourth)
+        return small.with_rows(*reduced(mixed * mixed, mixed * square, square * square))
 
     def weights(self, residual: Array, share: Array) -> Array:
         return jnp.maximum(self.curvature(residual), 2 * jnp.sqrt(share))

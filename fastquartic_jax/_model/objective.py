@@ -18,9 +18,10 @@ from .._linalg.constraints import Constraints
 from .._linalg.matrix import Design
 from .._linalg.normal import Curvature, Penalty
 from .._numerics import reciprocal, roundoff, tiny
+from .._passes import quartic
 from .._reductions import exact_sum, inner, largest
 from .cubic import Cubic
-from .loss import Line, Search, derivative
+from .loss import FourthPower, Line, Search, derivative
 from .region import Region
 
 
@@ -47,6 +48,14 @@ class Direction(NamedTuple):
 
     def scaled(self, length: Array) -> "Direction":
         return Direction(length * self.step, length * self.image)
+
+
+class Ray(NamedTuple):
+    """A direction, as seen from one point."""
+
+    direction: Direction
+    line: Search
+    bends: Array | None  # the rows' gradient along it is a cubic, and these are its coefficients
 
 
 class Level(NamedTuple):
@@ -85,6 +94,11 @@ class Objective(NamedTuple):
     def b(self) -> Array:
         """Not yet multiplied by the row scale."""
         return self.given_b * reciprocal(self.unit)
+
+    @property
+    def b_operands(self) -> tuple[Array, Array]:
+        """A pass scales b as it reads it."""
+        return self.given_b, reciprocal(self.unit)
 
     def unscale(self, value: Array) -> Array:
         """A value of f in the caller's units."""
@@ -168,15 +182,15 @@ class Objective(NamedTuple):
     def measure(self, point: Point) -> Measure:
         return Measure.of(self.loss.total(point.residual), self.small_terms(point.x))
 
-    def measure_exactly(self, point: Point) -> Measure:
-        """A plain sum of like terms rounds the same way again and again."""
+    def measure_exactly(self, point: Point, rows: Array) -> Measure:
+        """With the rows' exact total. A plain sum of like terms rounds one way again and again."""
         x = point.x
         parts = [] if self.penalty.is_zero else [self.penalty_weight * self.penalty.terms(x)]
         if self.c is not None:
             parts.append(self.c * x)
         if self.cubic is not None:
             parts.append(self.cubic_weight * self.cubic.terms(self.cubic_scale * x))
-        return Measure.of(self.loss.exact_total(point.residual), list(map(exact_sum, parts)))
+        return Measure.of(rows, list(map(exact_sum, parts)))
 
     def residual(self, x: Array) -> Array:
         design = self.design
@@ -195,37 +209,77 @@ class Objective(NamedTuple):
             return jnp.zeros_like(self.unit)
         return self.region.violation(x) * jnp.sqrt(jnp.maximum(largest(self.design.row_squares), 1))
 
-    def point(self, x: Array, residual: Array) -> Point:
-        gradient = self.design.pull_back(self.loss.slope(residual)) + jax.grad(self.small_part)(x)
-        return Point(x, residual, gradient, jnp.abs(x))
+    @property
+    def fused_operands(self) -> tuple[Array, Array | None, Array | None] | None:
+        """The first three of a fused pass, where those apply."""
+        return self.design.operands if isinstance(self.loss, FourthPower) else None
+
+    def residual_and_pull(self, x: Array) -> tuple[Array, Array | None]:
+        """With the rows' part of the gradient, if that takes no second pass."""
+        if self.fused_operands is None:
+            return self.residual(x), None
+        scale = self.design.column_scale
+        residual, pull = quartic.start(*self.fused_operands, scale * x, *self.b_operands)
+        return residual, scale * pull
+
+    def pull(self, residual: Array) -> Array:
+        return self.design.pull_back(self.loss.slope(residual))
+
+    def point(self, x: Array, residual: Array, pull: Array | None = None) -> Point:
+        pull = self.pull(residual) if pull is None else pull
+        return Point(x, residual, pull + jax.grad(self.small_part)(x), jnp.abs(x))
 
     def direction(self, step: Array) -> Direction:
         return Direction(step, self.design.times(step))
 
-    def advance(self, point: Point, direction: Direction) -> Point:
+    def ray(self, point: Point, step: Array) -> Ray:
+        if self.fused_operands is None:
+            direction = self.direction(step)
+            return Ray(direction, self.line(point, direction), None)
+        scale = self.design.column_scale
+        image, pulls, sums = quartic.step(*self.fused_operands, scale * step, point.residual)
+        line = self._small_line(point, step).with_rows(*sums)
+        return Ray(Direction(step, image), line, scale[None, :] * pulls)
+
+    def follow(self, point: Point, ray: Ray, length: Array) -> Point:
+        pull = None
+        if ray.bends is not None:
+            first, second, third = ray.bends
+            pull = length * (12 * first + length * (12 * second + 4 * length * third))
+        return self.advance(point, ray.direction.scaled(length), pull)
+
+    def advance(self, point: Point, direction: Direction, pull: Array | None = None) -> Point:
         """Update the gradient by its change, whose rounding error shrinks with the step.
 
-        The two products stay apart: in one pass, XLA would copy each slice of rows.
+        `pull` is the rows' part of that change, if it is known.
         """
         step, image = direction
-        residual = point.residual + image  # first, so that XLA can update it in place
-        travel, change = point.travel + jnp.abs(step), self.loss.slope_change(residual, image)
-        if change is None:
-            return self.point(point.x + step, residual)._replace(travel=travel)
-        rows = self.design.pull_back(change)
-        small = derivative(jax.grad(self.small_part), step)(point.x + step / 2)
-        gradient = point.gradient + rows + small
+        residual, travel = point.residual + image, point.travel + jnp.abs(step)
+        if pull is None:
+            change = self.loss.slope_change(residual, image)
+            if change is None:
+                return self.point(point.x + step, residual)._replace(travel=travel)
+            pull = self.design.pull_back(change)
+        gradient = point.gradient + pull
+        if self.has_small_terms:
+            gradient += derivative(jax.grad(self.small_part), step)(point.x + step / 2)
         return Point(point.x + step, residual, gradient, travel)
 
     def line(self, point: Point, direction: Direction) -> Search:
-        step, image = direction
+        small = self._small_line(point, direction.step)
+        line: Search = self.loss.line(point.residual, direction.image, small)
+        return line
+
+    def _small_line(self, point: Point, step: Array) -> Line:
         # Forward mode alone takes no product with a transpose of G or T.
         quadratic = derivative(derivative(self.small_part, step), step)(point.x) / 2
         linear, zero = inner(point.gradient, step), jnp.zeros_like(quadratic)
         cubic = zero if self.cubic is None else self.cubic_term(step)
-        small = Line(linear, quadratic, cubic, zero)
-        line: Search = self.loss.line(point.residual, image, small)
-        return line
+        return Line(linear, quadratic, cubic, zero)
+
+    @property
+    def has_small_terms(self) -> bool:
+        return not self.penalty.is_zero or self.c is not None or self.cubic is not None
 
     @property
     def may_curve_down(self) -> bool:

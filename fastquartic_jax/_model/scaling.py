@@ -25,7 +25,8 @@ from .._numerics import (
     roundoff,
     tiny,
 )
-from .._reductions import largest, reduced
+from .._passes.rows import norms
+from .._reductions import largest
 from .data import Shared, Target
 from .kinks import typical_size
 from .loss import FourthPower, RowLoss
@@ -104,14 +105,12 @@ def _measure_columns(
     def measured(size: Array) -> tuple[Array, Array, Array]:
         size = size if limits is None or not len(limits) else _with_limits(size, limits)
         scale = _scale_for(jnp.where(is_positive(size), size, positive_or_one(largest(size))))
-        squares = A.squared_norms(scale, row_scale)
-        # The select keeps XLA from merging the sum with its users, which would store A.
-        return size, scale, jnp.where(squares >= 0, squares, jnp.inf)
+        return size, scale, A.squared_norms(scale, row_scale)
 
     size, scale, squares = measured(_mean_size(*(some or (A, row_scale))))
     if some is not None:  # no entry is over n times its column's true mean
         missed = ~(largest(size + 1 / size) < 1 / tiny(size.dtype))
-        missed |= ~(largest(squares) <= float(d * n * n))
+        missed |= ~(norms(squares).largest <= float(d * n * n))
         size, scale, squares = when(
             missed, lambda _: measured(_mean_size(A, row_scale)), (size, scale, squares)
         )
@@ -167,14 +166,14 @@ def scaled_objective(
     e = None if constraints is None or target.e is None else constraints.scale_rhs(target.e, unit)
     root = power_of_two(jnp.cbrt(unit))  # the cubic term's unit is root³ times a small power of two
     loss, limit = shared.loss, most_penalty_weight(unit)
-    b = design.scale_rows(target.b) * reciprocal(scaling.unit)
     if isinstance(loss, FourthPower):
         penalty_weight = jnp.square(per_unit * reciprocal(scaling.penalty_unit))
-        sums = reduced(jnp.square(design.row_squares), loss.value(b))
-        row_norm, b_norm = map(loss.rough_root, sums)
+        of_b = norms(target.b, design.row_scale, reciprocal(scaling.unit))
+        row_norm, b_norm = map(loss.rough_root, (norms(design.row_squares).second, of_b.fourth))
     else:
         per_value = quotient(loss.per_value(unit), scaling.penalty_unit)
         penalty_weight = jnp.minimum(jnp.square(per_value), limit)
+        b = design.scale_rows(target.b) * reciprocal(scaling.unit)
         row_norm, b_norm = loss.norm(jnp.sqrt(design.row_squares)), loss.norm(b)
     return Objective(
         loss=loss,

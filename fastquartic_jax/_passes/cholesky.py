@@ -1,0 +1,34 @@
+"""A Cholesky factor together with its inverse, each backward stable."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._backend.deadlock import few_at_a_time
+from .._numerics import identity
+from .gram import NATIVE_UP_TO
+from .primitive import Pass, Results
+
+
+def _cholesky(matrix: Array, chosen: Array | None) -> Results:
+    """L' and L⁻¹, where `L L'` is the matrix with the identity's rows and columns in place of any
+    that are not chosen. They hold NaN if that is not positive definite."""
+    eye = identity(len(matrix), matrix.dtype)
+    if chosen is not None:
+        matrix = jnp.where(chosen[:, None] & chosen[None, :], matrix, eye)
+
+    def factorise(matrix: Array) -> Results:
+        lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return lower.T, lax.linalg.triangular_solve(lower, eye, lower=True)
+
+    return few_at_a_time(factorise, len(matrix) ** 3)(matrix)
+
+
+def _native(run: Callable[..., Results], matrix: Array, chosen: Array | None) -> Results:
+    if len(matrix) > NATIVE_UP_TO:
+        return _cholesky(matrix, chosen)
+    return run([matrix.shape] * 2, matrix, chosen)
+
+
+cholesky = Pass("cholesky", _cholesky, lambda matrix, _: [matrix.shape] * 2, _native)

@@ -1,0 +1,74 @@
+"""The fused passes for Σe⁴, where `e = S (A x − per_unit b)` for the row scale S.
+
+Natively each reads A once. Their errors are those of the products that define them.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics import roundoff
+from .._reductions import Compensated, reduced
+from .exact import exact_column_products, exact_row_products, native_share
+from .primitive import Pass, Results, Shapes
+from .products import image, pull_back, scaled
+
+
+def _start(
+    A: Array, present: Array | None, scale: Array | None, x: Array, b: Array, per_unit: Array
+) -> Results:
+    """The residual, and the gradient."""
+    e = scaled(scale, image(A, present, x) - per_unit * b)
+    return e, pull_back(A, present, scaled(scale, 4 * e**3)[:, None])[0]
+
+
+def _step(A: Array, present: Array | None, scale: Array | None, h: Array, e: Array) -> Results:
+    """The image `t = S A h`; `A'S y` for y = e²t, et² and t³; and `t'y` for each.
+
+    They give the line search along h, and the gradient at any point on that line.
+    """
+    t = scaled(scale, image(A, present, h))
+    terms = e * e * t, e * t * t, t * t * t
+    y = jnp.stack([scaled(scale, term) for term in terms], 1)
+    return t, pull_back(A, present, y), jnp.stack(reduced(*(term * t for term in terms)))
+
+
+def _evaluation(
+    A: Array,
+    present: Array | None,
+    scale: Array | None,
+    x: Array,
+    b: Array,
+    per_unit: Array,
+    offset: Array | None,
+) -> Results:
+    """By exact products: the residual; the gradient less an offset, and its magnitude; some sums;
+    and the shares of the two products.
+
+    With a row's magnitude `m = S (|A||x| + |b|)`, the sums are of `(u m)^k |e|^(4 − k)` for k from
+    0 to 4, and of m. The first is compensated.
+    """
+    b = per_unit * b
+    e, magnitude, of_rows = exact_row_products.definition(A, present, x, b)
+    e, magnitude = scaled(scale, e), scaled(scale, magnitude + jnp.abs(b))
+    slopes = scaled(scale, 4 * e**3)
+    *gradient, of_columns = exact_column_products.definition(A, present, slopes, offset)
+    size, grain = jnp.abs(e), roundoff(A.dtype) * magnitude
+    moments = (grain**k * size ** (4 - k) for k in range(1, 5))
+    sums = reduced(Compensated(e**4), *moments, magnitude)
+    return e, *gradient, jnp.stack(sums), of_rows, of_columns
+
+
+def _evaluation_shapes(A: Array, *_: object) -> Shapes:
+    return [A.shape[:1], A.shape[1:], A.shape[1:], (6,), (), ()]
+
+
+def _native_evaluation(run: Callable[..., Results], A: Array, *operands: Array | None) -> Results:
+    shares = (native_share(A.dtype, terms) for terms in reversed(A.shape))
+    return *run(_evaluation_shapes(A)[:4], A, *operands), *shares
+
+
+start = Pass("quartic_start", _start, lambda A, *_: [A.shape[:1], A.shape[1:]])
+step = Pass("quartic_step", _step, lambda A, *_: [A.shape[:1], (3, A.shape[1]), (3,)])
+evaluation = Pass("quartic_evaluation", _evaluation, _evaluation_shapes, _native_evaluation)
