@@ -10,7 +10,7 @@ TESTS ?=
 MARKS ?= not slow
 EXECUTE = PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --timeout 1200
 
-.PHONY: demo test test-slow test-oldest lint stress docs notebooks store-notebooks bench bench-quick wheel
+.PHONY: demo test test-slow test-oldest lint stress docs notebooks store-notebooks bench bench-quick wheel bench-device test-device tables
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/demo.py
@@ -47,6 +47,15 @@ bench: $(VENV)/has-bench
 
 bench-quick: $(VENV)/has-bench
 	$(BIN)/python -m bench --quick
+
+bench-device: $(VENV)/has-dev
+	$(BIN)/python -m bench.device --minutes 8 --out bench/out/device.json
+
+test-device: $(VENV)/has-dev
+	$(BIN)/python tests/on_device.py
+
+tables: $(VENV)/has-dev
+	$(BIN)/python tests/tables.py
 
 # Installs the built wheel with no extras in a new environment, and solves from outside the tree.
 wheel: $(VENV)/has-dev
