@@ -39,9 +39,7 @@ _MESSAGES = {
         "The input holds NaN or infinity, has masked entries, or is too large for its dtype. "
         "Drop or fill those entries, or give their rows a weight of zero."
     ),
-    "NEGATIVE_WEIGHT": (
-        "A weight or the ridge is negative, or the quantile is not strictly between 0 and 1."
-    ),
+    "NEGATIVE_WEIGHT": "A weight or the ridge is negative.",
     "UNBOUNDED": (
         "The objective is unbounded below: c has a part outside the row space of A, along which no "
         "constraint stops x. "
@@ -62,6 +60,7 @@ _MESSAGES = {
         "Descent could not finish this problem, and fallback=False left out the careful steps. "
         "x is the last point reached, or NaN if there was none. Solve it with FastQuartic()."
     ),
+    "INVALID_QUANTILE": "The quantile does not lie strictly between 0 and 1.",
 }
 _NAMES = list(_MESSAGES)  # a status's code is its place here, so new ones go last
 
@@ -85,6 +84,7 @@ class Status(eqx.Module):
     INFEASIBLE: ClassVar["Status"]
     OUT_OF_RANGE: ClassVar["Status"]
     NEEDS_FALLBACK: ClassVar["Status"]
+    INVALID_QUANTILE: ClassVar["Status"]
 
     @property
     def name(self) -> Any:

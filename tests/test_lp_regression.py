@@ -63,7 +63,7 @@ def test_quantiles_match_statsmodels_under_vmap():
     table = sm.datasets.engel.load_pandas().data
     A, b, levels = sm.add_constant(table.income), table.foodexp, np.array([0.05, 0.25, 0.9, 1.5])
     sol = jax.vmap(lambda level: fq.lp_regression(A, b, 1, quantile=level))(levels)
-    assert sol.status.name == 3 * ["CONVERGED"] + ["NEGATIVE_WEIGHT"]
+    assert sol.status.name == 3 * ["CONVERGED"] + ["INVALID_QUANTILE"]
     for level, x in zip(levels[:3], sol.x[:3], strict=True):
         np.testing.assert_allclose(x, sm.QuantReg(b, A).fit(level).params, rtol=1e-4)
 

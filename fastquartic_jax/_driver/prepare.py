@@ -68,14 +68,13 @@ def _input_faults(
     negative = jnp.any(shared.ridge < 0)
     if shared.weights is not None:
         negative |= jnp.any(shared.weights < 0)
-    for slope in jax.tree.leaves(shared.loss):  # a traced quantile
-        negative |= slope <= 0
     # A fault in A or the weights shows in the scaling, which saves a pass.
     finite = scaling.finite & is_well_formed(shared, target)
     checks = [
         (~finite | jnp.isnan(limits.rtol) | jnp.isnan(limits.atol), Status.NOT_FINITE),
         (negative, Status.NEGATIVE_WEIGHT),
     ]
+    checks += [(slope <= 0, Status.INVALID_QUANTILE) for slope in jax.tree.leaves(shared.loss)]
     if shared.F is not None:
         checks.append((is_plainly_empty(shared, target), Status.INFEASIBLE))
     return checks
