@@ -14,7 +14,7 @@ _AMBIGUOUS = (
 )
 
 
-def read_bounds(bounds: Any, d: int, stacklevel: int = 0) -> tuple[Any, Any]:
+def read_bounds(bounds: Any, d: int) -> tuple[Any, Any]:
     """`(lower, upper)` for d variables. The shapes of the two are the caller's to check."""
     if bounds is None:
         return None, None

@@ -43,7 +43,7 @@ def read_problem(
     given = _flatten({**arguments, "equality": equality})
     bounds = given.pop("bounds", None)
     inputs = {name: _read(name, value) for name, value in given.items()}
-    sides = read_bounds(bounds, _size(_shape(inputs["A"]))[1], stacklevel=4)
+    sides = read_bounds(bounds, _size(_shape(inputs["A"]))[1])
     for name, side in zip(_BOUNDS, sides, strict=True):
         if side is not None:
             given[name], inputs[name] = side, _read(name, side)
