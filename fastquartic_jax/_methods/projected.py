@@ -121,7 +121,8 @@ class ProjectedDescent(Descent):
         best = line.minimiser() / size
 
         inside = region.nearly_holds(start.x, rooms)
-        whole = ~inside | (state.decrement <= state.goal)
+        # Near an exact fit the factor may be far too soft, and whole steps would run away.
+        whole = ~inside | ((state.decrement <= state.goal) & (line.change(size) <= state.target))
         length = region.step_length(rooms, held.side, holding, step, best, line.change(size) < 0)
         length = jnp.where(whole, 1, length)
         point = objective.follow(start, ray, length * size)
