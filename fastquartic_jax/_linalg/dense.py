@@ -250,6 +250,7 @@ class DenseSolver(NormalSolver):
 
     def accuracy(self, factor: Factor) -> Array:
         plain = 16 * roundoff(factor.condition.dtype) * factor.condition
+        plain = jnp.maximum(plain, factor.state.unresolved)  # a careful pass has a shift
         return jnp.minimum(jnp.where(factor.state.is_basis, 4 * factor.state.error, plain), 0.25)
 
     def energy_bound(
