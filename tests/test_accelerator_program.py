@@ -39,6 +39,7 @@ def test_a_tall_a_whose_sample_fails_starts_from_all_rows():
     np.testing.assert_allclose(other.x, usual.x, rtol=1e-6)
 
 
+@pytest.mark.cpu
 @pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="XLA's versions fuse differently.")
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def test_a_tall_solve_keeps_to_its_launches_and_host_waits(dtype):

@@ -145,6 +145,7 @@ def test_an_accelerators_temporaries_are_smaller_than_a_tall_a():
         assert counts.temporaries(lowered.compile(), A) <= 1
 
 
+@pytest.mark.cpu
 def test_the_benchmarks_counts_on_a_program_whose_counts_are_known():
     def three_products_and_half_of_one(A, x, limit):
         def step(carry):

@@ -49,7 +49,7 @@ def test_an_operators_products_run_at_full_precision(rng, kind):
 
 def test_the_compilers_options_go_by_the_arrays_device(rng, monkeypatch):
     A, b = regression(rng)
-    on_cpu, given, run = jax.device_put(A, jax.devices()[0]), [], program.run_compiled
+    on_cpu, given, run = jax.device_put(A, jax.devices("cpu")[0]), [], program.run_compiled
 
     def spy(*arguments, compiler_options):
         given.append(compiler_options)
@@ -63,7 +63,7 @@ def test_the_compilers_options_go_by_the_arrays_device(rng, monkeypatch):
 
 def test_float64_arguments_of_a_jit_are_rounded_for_a_tpu(rng, monkeypatch):
     A, b = regression(rng)
-    on_cpu = jax.device_put(A, jax.devices()[0])
+    on_cpu = jax.device_put(A, jax.devices("cpu")[0])
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     assert jax.eval_shape(lambda *data: descent_alone(*data), A, b).x.dtype == np.float32
     assert descent_alone(on_cpu, b).x.dtype == np.float64
@@ -89,7 +89,7 @@ def test_a_plain_call_on_device_arrays_passes_a_transfer_guard(rng):
 @pytest.mark.parametrize("accelerator", ["gpu", "tpu"])
 def test_the_default_sparse_solver_stays_on_an_accelerator(monkeypatch, accelerator):
     A, b = workloads.grid_graph(50)
-    on_cpu = jax.device_put(b, jax.devices()[0])
+    on_cpu = jax.device_put(b, jax.devices("cpu")[0])
 
     def chosen(b, asked="auto"):
         solver = fq.FastQuartic(linear_solver=asked)

@@ -181,6 +181,7 @@ def test_large_shapes_overflow_no_32_bit_integer(n, d):
         assert jax.eval_shape(by_cg, b, jax.ShapeDtypeStruct((n, 2), np.int32)).shape == ()
 
 
+@pytest.mark.cpu
 @pytest.mark.skipif(not deadlock.MAY_DEADLOCK, reason="this jaxlib runs any batch where it is")
 @pytest.mark.parametrize("d", [8, 40, 63])
 @pytest.mark.slow
