@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._model.kinks import Pinball
 from .._model.objective import Measure, Objective, Point
 from .._numerics import dot, reciprocal, roundoff, tiny
 from .._passes import quartic
@@ -142,7 +143,11 @@ def _of_rows(objective: Objective, residual: Array, error: Array, magnitude: Arr
     u, loss, size = roundoff(residual.dtype), objective.loss, jnp.abs(residual)
     grain = jnp.square(u * magnitude) if loss.degree > 1 else jnp.zeros_like(magnitude)
     # The optimum's residual differs from this one, which the wider margin allows for.
-    moved = error * loss.steepness(size + 4 * error) * (2 if loss.degree == 1 else 1)
+    steepness = loss.steepness(size + 4 * error)
+    if isinstance(loss, Pinball) and residual.ndim:
+        # Away from the kink, the error is a share of the row's gap that `OWN_ROUNDING` covers.
+        steepness = jnp.where(size > 2**10 * error, jnp.abs(loss.slope(residual)), steepness)
+    moved = error * steepness * (2 if loss.degree == 1 else 1)
     value = loss.summand(moved + loss.roundoffs(objective.unit) * u * loss.value(residual))
     floor = 8 / 3 * grain * loss.curvature_at_root(jnp.square(size) + 8 * grain)
     return RowRounding(*reduced(value, floor, magnitude))
