@@ -6,7 +6,6 @@ its own slowest member.
 
 import itertools
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +16,7 @@ from .control import Tree, map_in_chunks
 from .devices import exported_for, waits_for_host
 from .sharding import row_blocks
 
-_CHUNK_BYTES = int(os.environ.get("CH", 2**20))
+_CHUNK_BYTES = 2**20
 _ALONE_BYTES = 2**19
 _SHARING_WIDTH = 16
 _LEAST_WIDTH = 8
