@@ -16,7 +16,7 @@ from .control import Tree, map_in_chunks
 from .devices import exported_for, waits_for_host
 from .sharding import row_blocks
 
-_CHUNK_BYTES = 2**20
+_CHUNK_BYTES = 2**22
 _ALONE_BYTES = 2**19
 _SHARING_WIDTH = 16
 _LEAST_WIDTH = 8

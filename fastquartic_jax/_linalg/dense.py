@@ -24,10 +24,11 @@ from .._numerics import (
     tiny,
 )
 from .._passes.chunks import map_over_rows
+from .._passes.rows import norms
 from .._reductions import inner, reduced
 from .cholesky import cholesky_and_inverse
 from .dense_pencil import DensePencil
-from .gram import gram
+from .gram import gram, gram_of_columns
 from .normal import Curvature, Factor, NormalSolver, Pencil
 from .sampling import SMALL_ENTRIES, draw_sample, sample_size, spread_sample
 
@@ -130,10 +131,6 @@ class DenseSolver(NormalSolver):
         elif self.held_rows < n:
             sample, weights = draw_sample(weights, self.design.row_squares, self.held_rows, careful)
         in_basis = like.is_basis if self.may_be_careful else flag(self.is_restricted)
-        if not self.is_restricted:
-            eye = identity(d, weights.dtype)
-            start = jax.tree.map(lambda last: jnp.where(in_basis, last, eye), like[:2])
-            like = like._replace(whitener=start[0], root=start[1])
         cubic = None if curvature is None else curvature.matrix()
         matrix, squares, diagonal, of_f = self._form(
             weights, penalty_weight, cubic, like, sample, careful
@@ -173,6 +170,13 @@ class DenseSolver(NormalSolver):
         flags = is_rough, failed, careful | (sample is None)
         return Factor(weights, sample, penalty_weight, one, one, condition, *flags, roots)
 
+    def _basis(self, matrix: Array, like: Roots) -> Array:
+        """The last factor's whitener or root if a pass starts from it, or else the identity."""
+        if self.is_restricted:
+            return matrix
+        in_basis = like.is_basis & self.may_be_careful
+        return jnp.where(in_basis, matrix, identity(len(matrix), matrix.dtype))
+
     def _g_diagonal(self, penalty_weight: Array) -> Array:
         if self.penalty_root is None:
             return jnp.zeros_like(self.penalty.ridge)
@@ -188,7 +192,6 @@ class DenseSolver(NormalSolver):
         careful: Array,
     ) -> Formed:
         design, root, u = self.design, self.penalty_root, roundoff(weights.dtype)
-        basis = like.whitener
         ridge = penalty_weight * self.penalty.ridge
 
         def plain(sample: Array | None) -> Formed:
@@ -203,7 +206,7 @@ class DenseSolver(NormalSolver):
             return Formed(convex + cubic, diagonal, diagonal, diagonal)
 
         def moved(sample: Array | None) -> Formed:
-            others, own = [], ridge
+            others, own, basis = [], ridge, self._basis(like.whitener, like)
             diagonal = design.gram_diagonal(weights) + self._g_diagonal(penalty_weight)
             of_f = None if cubic is None else diagonal + ridge
             if root is not None:
@@ -232,10 +235,10 @@ class DenseSolver(NormalSolver):
         self, whitener: Array, root: Array | None, like: Roots, in_basis: Array
     ) -> tuple[Array, Array | None]:
         def products() -> tuple[Array, Array | None]:
-            back = dot(whitener, like.whitener)
+            back = dot(whitener, self._basis(like.whitener, like))
             if root is None or like.root is None:
                 return back, None
-            return back, dot(root, like.root)
+            return back, dot(root, self._basis(like.root, like))
 
         if not self.is_restricted and not self.may_be_careful:
             return whitener, root
@@ -307,8 +310,8 @@ def _norm_squared(matrix: Array) -> Array:
     """Of the spectral norm: a bound from a power of the matrix where that is cheap, and else a
     power method's estimate with a margin."""
     if len(matrix) <= _SQUARED_UP_TO:
-        square = dot(matrix, matrix.T)
-        return jnp.sqrt(jnp.sqrt(jnp.sum(jnp.square(dot(square, square)))))
+        fourth = gram_of_columns(gram_of_columns(matrix))
+        return jnp.sqrt(jnp.sqrt(norms(fourth.ravel()).second))
 
     vector = probe(len(matrix), matrix.dtype)
     for _ in range(_POWER_STEPS):

@@ -26,3 +26,8 @@ def gram(
     if basis is not None:
         return passes.gram(*operands, basis * shrink[None, :])[0]
     return passes.gram(*operands, None)[0] * shrink[:, None] * shrink[None, :]
+
+
+def gram_of_columns(matrix: Array) -> Array:
+    rows, columns = (jnp.ones(size, matrix.dtype) for size in matrix.shape)
+    return passes.gram(matrix, None, None, rows, columns, None, None)[0]

@@ -36,7 +36,7 @@ struct Norms {
         if (multiple) v *= *multiple;
         const auto counts = (counted ? read(counted) : v) > 0;
         add_exactly(high, low, (v * v) * (v * v));
-        second += masked<T>(v * v, counts), count += masked<T>(one, counts);
+        second += counted ? masked<T>(v * v, counts) : v * v, count += masked<T>(one, counts);
         v = v == v ? v : infinity, peak = v > peak ? v : peak;
       }
       add_lanes_exactly<T>(sums + kFourth, high, low);
