@@ -49,7 +49,10 @@ TABLES = (
     *("polynomial", "repeated", "wide", "ridge", "weights", "outliers"),
 )
 REGIONS = ("nonnegative", "box", "simplex", "redundant", "one_point", "fixed", "monotone")
-HARD_TABLES = "near_copy", "faint_ridge", "heavy_row", "offset", "decays"
+HARD_TABLES = (
+    *("near_copy", "faint_ridge", "heavy_row", "offset", "decays"),
+    *("constant", "scaled_row", "one_entry", "groups"),
+)
 HARD_REGIONS = "loose", "facing", "nonnegative"
 
 
@@ -94,6 +97,15 @@ def table(kind, seed):
             ridge = 1e-12 * (kind == "faint_ridge")
         case "heavy_row":
             weights[0] = 1e4
+        case "constant":
+            A, b = np.c_[np.ones(N), rng.integers(2, size=(N, D - 1))], np.full(N, rng.random())
+        case "scaled_row":
+            A[0], b[0] = 1e4 * A[0], 1e4 * b[0]
+        case "one_entry":
+            A[:, 0] = A[:, 1] = rng.integers(10, 20, N)
+            A[7, 1] += 1
+        case "groups":
+            A, b = np.eye(D)[rows % D], b * 10 ** rng.uniform(-4, 0, D)[rows % D]
         case "offset":
             A[:, 0], b = 1, b + 1e3
         case "decays":

@@ -168,6 +168,27 @@ def huge_outlier(rng, dtype):
     return case
 
 
+def heavy_row(rng, dtype):
+    """A constraint written as a row. Half are beyond the documented condition number."""
+    case, is_beyond = plain(rng, dtype), rng.random() < 0.5
+    digits = _digits(dtype, 4, 11) * (rng.uniform(1.5, 2) if is_beyond else rng.uniform(0.5, 1))
+    case.A[0], case.b[0] = 10**digits * np.r_[0, 1, -1, np.zeros(D - 3)], 0
+    return case._replace(must_solve=not is_beyond)
+
+
+def one_entry_apart(rng, dtype):
+    A, b = rng.normal(size=(N, D)), rng.normal(size=N)
+    size = 10 ** rng.uniform(2, _digits(dtype, 5, 13))
+    A[:, 0] = A[:, 1] = np.round(size * rng.uniform(1, 2, N))
+    A[7, 1], b[7] = A[7, 1] + 1, 20
+    return Case(A, b, must_solve=size < _digits(dtype, 1e3, 1e10))
+
+
+def groups_on_unlike_scales(rng, dtype):
+    groups = np.arange(N) % D
+    return Case(np.eye(D)[groups], rng.normal(size=N) * 10 ** rng.uniform(-4, 0, D)[groups])
+
+
 def one_column(rng, dtype):
     return Case(rng.normal(size=(N, 1)), rng.normal(size=N))
 
@@ -200,6 +221,9 @@ KINDS = [
     fitted_block,
     zero_weights,
     huge_outlier,
+    heavy_row,
+    one_entry_apart,
+    groups_on_unlike_scales,
     one_column,
     square,
 ]

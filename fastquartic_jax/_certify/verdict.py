@@ -228,6 +228,8 @@ def judge(
         # Only a careful method keeps f within the dtype's range.
         is_lost = (scale < tiny(value.dtype) ** 0.4) & (largest(point.residual) > 0)
         converged &= careful | ~(is_lost | objective.has_saturated_ridge())
+    is_finite = scale < jnp.inf  # or else the target is not, and any bound would meet it
+    plainly = (plain + rounding.value <= tolerance) | (exact & (plain <= target))
     return point, Verdict(
         value=value,
         scale=scale,
@@ -238,8 +240,8 @@ def judge(
         energy=energy,
         floor=floor,
         target=target,
-        converged=converged,
-        plainly_converged=(plain + rounding.value <= tolerance) | (exact & (plain <= target)),
+        converged=converged & is_finite,
+        plainly_converged=plainly & is_finite,
         not_convex=not_convex,
         face=face,
         avoidable=avoidable,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import flag, repeat
+from .._certify.heavy_rows import is_swamped
 from .._certify.verdict import Verdict
 from .._linalg.constraints import Constraints
 from .._linalg.survey import Space
@@ -72,6 +73,9 @@ def conclude(
     allowed = limits.rtol * verdict.value + objective.loss.value(u**0.75 * objective.b_norm)
     unproven = ~trusted & ~(
         verdict.plainly_converged & (verdict.plain_gap <= limits.atol + allowed)
+    )
+    unproven |= (status == Status.CONVERGED) & is_swamped(
+        objective, prepared.survey, point.residual, verdict, limits, trusted
     )
     if constraints is not None and objective.e is not None:
         unproven |= ~constraints.are_met(point.x, objective.e)

@@ -7,6 +7,7 @@ Sizes are singular values of A with columns of length 1.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -24,12 +25,14 @@ from .._numerics import (
     probe,
     ratio,
     reciprocal,
+    rough_exp2,
     roundoff,
     stored_by_rows,
 )
-from .._reductions import Peak, inner, largest, reduced, total
+from .._reductions import Peak, largest, reduced, total
 from . import lapack
 from .dense import DenseSolver
+from .matrix import Design, StoredMatrix
 from .normal import Factor
 
 # In roundoffs. A change of basis errs by about 4 of them over the weakest direction that it keeps.
@@ -37,6 +40,7 @@ _RESOLVED_ABOVE = 96
 # A null vector's misfit, in roundoffs of its terms, by the dtype's bytes. Rounding the entries
 # gives up to 1, but float64 tables have mostly passed through text of 15 digits.
 _ROUNDED_MISFIT = {4: 2, 8: 8}
+_ROW_MISFIT = {4: 8, 8: 64}  # likewise in the worst row
 _EXACT_MISFIT = 1 / 64
 _RIDGE_MARGIN = 2  # a ridge holds a direction less firmly in a Hessian, whose row weights exceed 1
 _NULL_BELOW = 16  # by the whitener, in which a null direction is as long as 1 / (2u)
@@ -94,6 +98,7 @@ def _restrict(solver: DenseSolver, factor: Factor, allowed: Array | None) -> Sub
     null_part = _least_norm_projection(projector / size[:, None], column_scale, nullity)
 
     whitener = jnp.where(kept, 1 / sizes, 0)[:, None] * directions / size[None, :]
+    fitter = factor._replace(state=roots._replace(whitener=whitener))
     # Taking out a null part that is not quite null changes the images of the weak directions.
     taken = dot(whitener, null_part.T)
     of_taken, of_kept, inverse_diagonal = reduced(
@@ -113,16 +118,20 @@ def _restrict(solver: DenseSolver, factor: Factor, allowed: Array | None) -> Sub
     )
     factor = factor._replace(condition=condition, state=roots)
 
-    # An even mix of the null vectors would dilute one that is not null, so another favours those.
+    # A mix of null vectors would dilute one that is not null. So the first gives each column an
+    # equal say in its usual rows, and the second favours the directions that are least null.
     favour = jnp.where(kept[:, None] | kept[None, :], 0, identity(d, size.dtype) - overlaps)
     for _ in range(_SQUARINGS):
         favour = dot(favour, favour)
-    mix = probe(d, size.dtype)
-    mixes = jnp.stack([mix, dot(favour, mix) + u * mix])  # the last term prevents underflow
-    witnesses = dot(dot(mixes, null), projector) / size[None, :]
-    misfits = jax.vmap(functools.partial(_misfit, solver, factor))(witnesses)
+    mix, usual = probe(d, size.dtype), _median_entries(solver.design)
+    favoured = dot(dot(favour, mix) + u * mix, null)  # the last term prevents underflow
+    witnesses = dot(jnp.stack([mix / usual, favoured, mix]), projector)
+    # A leak would pass for a light row's own terms. The fit restores an entry that is none.
+    is_leak = jnp.abs(witnesses) < u**0.75 * jnp.max(jnp.abs(witnesses), axis=1, keepdims=True)
+    witnesses = jnp.where(is_leak, 0, witnesses) / size[None, :]
+    misfits = jax.vmap(functools.partial(_misfit, solver, fitter, usual))(witnesses[:2])
     resolved = _is_dependence(jnp.maximum(*misfits), sizes, kept, 1 / per_weakest) & separable
-    resolved = ~factor.is_rough & ((nullity == 0) | (resolved & _is_flat(solver, witnesses[0])))
+    resolved = ~factor.is_rough & ((nullity == 0) | (resolved & _is_flat(solver, witnesses[2])))
     return Subspace(factor, jnp.where(separable, null_part, 0), count(d - nullity), resolved)
 
 
@@ -133,10 +142,13 @@ def _without_leaks(projector: Array, root: Array, most_leak: Array) -> Array:
     """
     u, d = roundoff(root.dtype), len(root)
     leaks = jnp.minimum(most_leak, jnp.array([0, u**0.5, 1], root.dtype))
-    cleared = jnp.where(jnp.abs(projector)[None] > leaks[:, None, None], projector[None], 0)
+    # An entry is the product of two rows of a basis, and errs by the longer one times the leak.
+    lengths = jnp.sqrt(diagonal_of(projector))
+    sizes = ratio(jnp.abs(projector), jnp.maximum(lengths[:, None], lengths[None, :]))
+    cleared = jnp.where(sizes[None] > leaks[:, None, None], projector[None], 0)
     images = jnp.sum(jnp.square(dot(cleared, root.T)), axis=(1, 2))
     leak = jnp.max(jnp.where(images <= 2 * images[0] + (64 * u) ** 2 * d, leaks, 0))
-    return jnp.where(jnp.abs(projector) > leak, projector, 0)
+    return jnp.where(sizes > leak, projector, 0)
 
 
 def _is_dependence(misfit: Array, sizes: Array, kept: Array, weakest: Array) -> Array:
@@ -168,26 +180,66 @@ def _least_norm_projection(null: Array, column_scale: Array, nullity: Array) -> 
     return dot(null, inverse) * units.T
 
 
-def _misfit(solver: DenseSolver, factor: Factor, witness: Array) -> Array:
-    """Of the best null vector beside it; or ∞, unless each row alone finds it null.
+def _median_entries(design: Design) -> Array:
+    """The median size of each column's entries that are not 0, up to 1 and within a factor of 3.
 
-    One huge row makes the others look like rounding error, which only the second test sees.
+    Heavy rows set a column's scale, but not this. It is found by bisection on the exponent.
     """
-    design, u = solver.design, roundoff(witness.dtype)
-    product = design.matrix.exact_times(design.column_scale * witness, jnp.zeros((), witness.dtype))
-    image, magnitude = design.scale_rows(product.value), design.scale_rows(product.magnitude)
+    matrix, scale = design.matrix, design.column_scale
+    if not isinstance(matrix, StoredMatrix):
+        return jnp.ones_like(scale)
+    span, ones = 3 * jnp.finfo(scale.dtype).maxexp // 4, jnp.ones_like(design.row_squares)
+
+    def vote(entry: Array, one: Array, level: Array) -> Array:
+        return jnp.where(entry == 0, 0, jnp.where(jnp.abs(entry) < level, -one, one))
+
+    def halve(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle, step = last
+        votes = matrix.sum_terms(vote, ones, rough_exp2(middle) * reciprocal(scale), True)
+        return middle + jnp.where(votes < 0, -step, step), step / 2
+
+    first = jnp.full_like(scale, -span / 2), jnp.full((), span / 4, scale.dtype)
+    return rough_exp2(repeat(round(math.log2(span / 3)), halve, first)[0])
+
+
+def _unexplained(solver: DenseSolver, factor: Factor, vector: Array, fits: int) -> Array:
+    """The residual of its least-squares fit by the directions that are kept."""
+    design = solver.design
 
     def fit(_: Array, left: Array) -> Array:
         return left - design.times(solver.precondition(factor, design.pull_back(left))[0])
 
-    own = design.shrink(witness)
-    row_size = jnp.maximum(magnitude, jnp.sqrt(design.row_squares * inner(own, own)))
-    left, size, excess = reduced(
-        jnp.square(repeat(_FITS, fit, image)),
-        jnp.square(magnitude),
-        Peak(jnp.abs(image) - 8 * u**0.5 * row_size),
+    return repeat(fits, fit, vector)
+
+
+def _misfit(solver: DenseSolver, factor: Factor, usual: Array, witness: Array) -> Array:
+    """Of the best null vector beside it; or ∞, if some row finds at its own scale that it is not.
+
+    A sum over the rows misses one row among many, and light rows beside a heavy one.
+    """
+    design, u = solver.design, roundoff(witness.dtype)
+    product = design.matrix.exact_times(design.column_scale * witness, jnp.zeros((), witness.dtype))
+    image, magnitude = design.scale_rows(product.value), design.scale_rows(product.magnitude)
+    left = _unexplained(solver, factor, image, _FITS)
+
+    # An entry that centring left near 0 keeps the error of a usual one, unless its row is light.
+    of_usual, longest = reduced(usual * jnp.abs(witness), Peak(jnp.abs(design.shrink(witness))))
+    least = jnp.minimum(design.scale_rows(of_usual), jnp.sqrt(design.row_squares) * longest)
+    allowed = _ROW_MISFIT[witness.dtype.itemsize] * u * jnp.maximum(magnitude, least)
+    excess, per_top = ratio(jnp.abs(left), allowed), reciprocal(power_of_two(largest(magnitude)))
+    squares, size, worst = reduced(
+        jnp.square(left * per_top), jnp.square(magnitude * per_top), Peak(excess)
     )
-    return jnp.where(excess == 0, jnp.sqrt(ratio(left, size)), jnp.inf)
+
+    def stands_out(_: Array) -> Array:
+        """A fit passes errors between rows, so take a combination of them that no fit changes."""
+        row = jnp.where(excess >= worst * (1 - 2**-10), jnp.sign(left), 0)
+        shares = _unexplained(solver, factor, row, 2 * _FITS)
+        shares = jnp.where(jnp.abs(shares) > u**0.75, shares, 0)
+        return ~(total(jnp.square(shares * allowed / total(shares * left))) >= 1)
+
+    is_felt = when(worst > 1, stands_out, flag(False))
+    return jnp.where(is_felt, jnp.inf, jnp.sqrt(ratio(squares, size)))
 
 
 def _is_flat(solver: DenseSolver, witness: Array) -> Array:

@@ -178,7 +178,8 @@ def measure_sizes(
     loss, x, e = objective.loss, jnp.abs(point.x), point.residual
     if isinstance(loss, Pinball) and grain is not None:
         cap = _COUNTED_FITS * (grain / roundoff(x.dtype) + path.typical)
-        e = jnp.clip(e, -cap, cap)
+        is_heavy = (grain > path.typical) & (jnp.abs(e) <= FORGIVEN_GRAINS * grain)
+        e = jnp.where(is_heavy, 0, jnp.clip(e, -cap, cap))
     scale = objective.measure(point._replace(residual=e)).scale
     size, unit, terms = scale, jnp.ones_like(scale), scale
     if acts_on_norm(objective) and path.limits is not None:

@@ -14,6 +14,7 @@ from .._reductions import largest
 from .method import Iterate
 
 _COARSE = 1 / 64  # with rounding level above this share of f, go on for as long as f falls
+_MUCH_WORSE = 4
 
 
 class Incumbent(NamedTuple):
@@ -25,6 +26,7 @@ class Incumbent(NamedTuple):
     level: Level | None
     value: Array
     gap: Array
+    plain_gap: Array
     passed: Array  # the certificate
     is_exact_fit: Array
 
@@ -32,7 +34,7 @@ class Incumbent(NamedTuple):
     def none(candidate: Candidate) -> "Incumbent":
         (x, residual, *_), no = candidate.point, flag(False)
         high = jnp.full_like(candidate.expected_gap, jnp.inf)
-        outcome = high, high, no, no
+        outcome = high, high, high, no, no
         return Incumbent(high, x, high, residual, candidate.held, candidate.level, *outcome)
 
     def challenged(
@@ -66,12 +68,15 @@ class Incumbent(NamedTuple):
         rank = jnp.where(is_feasible & (rank < jnp.inf), rank, jnp.inf)
         is_coarse = (verdict.floor > _COARSE * verdict.scale) & objective.is_nonnegative()
         is_modest = size <= 2 * self.size
+        passed &= is_modest | (rank <= _MUCH_WORSE * self.rank) | ~objective.is_nonnegative()
         ends = passed & jnp.where(is_exact_fit, (rank <= self.rank) | is_modest, ~is_coarse)
+        if 2 <= objective.loss.degree <= 4:  # one more step may gain much on the first exact fit
+            ends &= ~is_exact_fit | self.passed | (verdict.value <= _COARSE * verdict.floor + atol)
         wins = ends | (rank < self.rank) | ((rank == self.rank) & ~self.passed & (size < jnp.inf))
         # Once f stops falling, the two differ by rounding, unless a larger x raised its level.
         settles = passed & is_coarse & (rank >= self.rank) & is_modest
         wins |= settles & (verdict.gap < self.gap)
-        outcome = verdict.value, verdict.gap, passed, is_exact_fit
+        outcome = verdict.value, verdict.gap, verdict.plain_gap, passed, is_exact_fit
         new = Incumbent(rank, x, size, e, candidate.held, candidate.level, *outcome)
         return select(wins, new, self), ends | settles | (self.passed & ~wins)
 
@@ -83,6 +88,6 @@ class Incumbent(NamedTuple):
             value=self.value,
             bound=self.gap,
             value_error=jnp.zeros_like(self.gap),
-            plain_gap=jnp.where(self.is_exact_fit, self.gap, jnp.inf),
+            plain_gap=self.plain_gap,
             plainly_converged=self.is_exact_fit,
         )

@@ -16,7 +16,7 @@ from .._certify.rays import is_ray, proves_empty
 from .._certify.verdict import Candidate, Face, Held, Verdict, is_always_exact
 from .._linalg.dense import Roots
 from .._linalg.normal import NormalSolver, Stiffness
-from .._model.kinks import Largest
+from .._model.kinks import OUTLIER, Largest, Pinball, typical_size
 from .._model.objective import Point
 from .._numerics import ratio, roundoff
 from .._reductions import Peak, largest, reduced, total
@@ -40,6 +40,7 @@ from .method import Iterate, Method, Outlook
 _MAX_TURNS = 300
 _PATIENCE = 12  # finishing turns that lower neither f nor the dual residual
 _PROBES = 3  # in a row, each with the multipliers that the last one corrected
+_MOST_PULL = 64  # of the first dual residual, in what the rows of the first path can resist
 _VALUE_ROUNDOFFS = 16  # a gap below so many of them, of f's terms, is not worth a turn
 # Of f, by the dtype's bytes. A finish any earlier on the path may not land on the active limits.
 _LOOSEST_GOAL = {4: 4e-6, 8: 5e-13}
@@ -51,6 +52,7 @@ class State(NamedTuple):
     sizes: Sizes
     goal: Array  # for the gap
     finest_goal: Array
+    heavy_level: Array  # heavy rows' rounding, which may excuse a gap but not end the path
     negligible: Array  # a gap that will do where f's terms all vanish
     expected: Array  # the gap, over f
     energy: Array  # at the last verdict
@@ -82,7 +84,7 @@ class InteriorPoint(Method):
         path = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
         none, best = zero + jnp.inf, Incumbent.none(candidate)
         sizes, flags = Sizes(zero, zero, zero, zero), (no, no, no, ~no, no, no)
-        goals = zero, zero, zero
+        goals = zero, zero, zero, zero
         probe = Probe(count(), jnp.zeros_like(self.objective.region.lower))
         return State(path, sizes, *goals, zero + 1, none, best, probe, *flags, *[count()] * 3)
 
@@ -116,10 +118,18 @@ class InteriorPoint(Method):
         sizes = measure_sizes(objective, path, candidate.point, grain, violation)
 
         rows, duals, held = row_pairs(objective, path, x), candidate.duals, None
-        rounding, force = jnp.zeros_like(violation), objective.loss.slope(e)
+        rounding = of_heavy = jnp.zeros_like(violation)
+        force = objective.loss.slope(e)
         if rows is not None and grain is not None:
             own, fragility = row_duals(objective, path, rows, grain)
-            rounding, fragility = reduced(rows.pairs.rounding_level(grain), Peak(fragility))
+            levels = rows.pairs.rounding_level(grain)
+            # At p = ∞ a heavy row's rounding is the whole value's.
+            most = grain if isinstance(objective.loss, Largest) else OUTLIER * typical_size(grain)
+            usual = levels * jnp.minimum(ratio(most, grain), 1)
+            if isinstance(objective.loss, Pinball):  # nor may the steep side of an extreme quantile
+                above, below = objective.loss.above, objective.loss.below
+                usual *= 2 * jnp.minimum(above, below) / (above + below)
+            rounding, of_heavy, fragility = reduced(usual, levels - usual, Peak(fragility))
             duals, force = Duals(own, None, fragility), own.force
         limits = limit_pairs(objective, path, sizes.unit)
         if limits is not None and duals is not None:
@@ -146,7 +156,8 @@ class InteriorPoint(Method):
             gradient = design.pull_back(force) + jax.grad(objective.small_part)(x)
         point = candidate.point._replace(gradient=gradient)
         iterate = iterate.with_candidate(point=point, held=held, duals=duals, level=level)
-        return state._replace(sizes=sizes, goal=goal, finest_goal=finest), iterate
+        state = state._replace(sizes=sizes, goal=goal, finest_goal=finest)
+        return state._replace(heavy_level=of_heavy / 16), iterate
 
     def _start(self, state: State, iterate: Iterate) -> tuple[State, Iterate]:
         objective, (point, factor, *_) = self.objective, iterate.candidate
@@ -169,7 +180,10 @@ class InteriorPoint(Method):
             )
             factor = factor._replace(state=roots)
         if self._has_pairs:
-            path = first_path(objective, point, objective.shortfall(point.x))
+            distance = objective.shortfall(point.x)
+            if isinstance(objective.loss, Pinball):
+                distance = jnp.maximum(distance, state.path.reach)
+            path = first_path(objective, point, distance)
             has_terms = objective.c is not None or objective.may_curve_down
             negligible = (u**3 if has_terms else 0) * path.mu
             state = state._replace(path=path, negligible=negligible)
@@ -224,7 +238,9 @@ class InteriorPoint(Method):
         may_pause = (state.is_stalling & is_far) | (state.path.rows is not None)
         if verdict.avoidable is not None:
             may_pause &= verdict.avoidable == jnp.inf
-        step = newton.step(goals, jnp.where(is_far, energy, 0), may_pause)
+        # Along a flat ray the energy is the multipliers' own, and f has less than that to gain.
+        decrement = jnp.where(is_far, jnp.minimum(energy, 2 * verdict.plain_gap), 0)
+        step = newton.step(goals, decrement, may_pause)
 
         is_finishing = step.is_last & self._has_pairs
         x, residual, path = advance(
@@ -248,6 +264,13 @@ class InteriorPoint(Method):
             probe = state.probe._replace(number=jnp.where(probes, state.probe.number + 1, 0))
             waiting = state._replace(probe=probe, is_finishing=state.is_finishing & probes)
             new, x, residual = select(stays, (waiting, *point[:2]), (new, x, residual))
+        if isinstance(objective.loss, Pinball):
+            # The start took a heavy row for an outlier if the others cannot resist its pull.
+            pull = jnp.sqrt(ratio(energy, state.path.mu * state.path.pairs))
+            restarts = (state.steps == 0) & (pull > _MOST_PULL) & (pull < jnp.inf)
+            farther = state.path._replace(reach=state.path.reach * pull)
+            waiting, stays = state._replace(path=farther, is_started=flag(False)), stays | restarts
+            new, x, residual = select(restarts, (waiting, *point[:2]), (new, x, residual))
         if objective.c is not None:
             found = ~stays & ~state.has_ray & is_ray(objective, step.step)
             new = new._replace(has_ray=state.has_ray | found, is_started=~found)
@@ -271,7 +294,7 @@ class InteriorPoint(Method):
         if verdict.avoidable is not None:
             # Turns that gain nothing show that rounding x costs more than its estimate.
             least, has_proof = _VALUE_ROUNDOFFS * u * state.sizes.terms, verdict.avoidable < jnp.inf
-            noise = least * state.idle_turns.astype(least.dtype)
+            noise = least * state.idle_turns.astype(least.dtype) + state.heavy_level
             is_close = verdict.avoidable <= jnp.maximum(state.goal / 2, noise)
             # The goal grows with the dual point, so one that proves nothing must not set it.
             is_close |= verdict.gap <= jnp.where(has_proof, state.goal, least)

@@ -25,6 +25,11 @@ def typical_size(entries: Array, last: Array | float = jnp.inf) -> Array:
     return jnp.where(count > 0, jnp.exp2(logs / count), 0)
 
 
+def robust_size(entries: Array) -> Array:
+    """The typical size, once the outliers have all but lost their effect on it."""
+    return repeat(_TYPICAL_PASSES, lambda _, last: typical_size(entries, last), largest(entries))
+
+
 def within_range(residual: Array, reach: Array, grain: Array | float) -> Array:
     """The minimiser depends only on an outlier's sign, and its dual variable would underflow."""
     u = roundoff(residual.dtype)
@@ -73,8 +78,8 @@ class Pinball(Kinked):
 
     def usual_size(self, residual: Array) -> Array:
         top = largest(residual)
-        size = repeat(_TYPICAL_PASSES, lambda _, last: typical_size(residual, last), top)
-        return jnp.maximum(size, top * float(jnp.finfo(top.dtype).max) ** -_OUTLIER_RANGE)
+        least = top * float(jnp.finfo(top.dtype).max) ** -_OUTLIER_RANGE
+        return jnp.maximum(robust_size(residual), least)
 
 
 class Largest(Kinked):
