@@ -7,7 +7,7 @@
 namespace fastquartic {
 namespace {
 
-constexpr Index kMostRows = 128, kRowMultiple = 16, kBlockBytes = 1 << 14;
+constexpr Index kMostRows = 128, kRowMultiple = 16, kBlockBytes = 1 << 13;
 constexpr Index kPartWork = 1 << 16, kMostParts = 64;
 
 template <class T>
@@ -31,7 +31,7 @@ struct Block {
   const T* rows[kMostRows];    // an absent row, and each up to `padded`, is a row of zeros
   const std::int32_t* sample;  // if not null, the rows' places in A; n or more stands for none
   Index first, count, padded, n, d;
-  Index ahead;  // bytes from an entry to the one that is worth fetching now
+  Index ahead;  // bytes to the next block
 
   // The rows' entries of an n-vector, or `otherwise` if it is null.
   PerRow<T> read(const T* vector, T otherwise = 0) const {
@@ -55,8 +55,12 @@ struct Block {
 
   void write(T* vector, const PerRow<T>& own) const { copy(vector + first, own.at); }
 
+  // A block's first product brings the next block to the first cache. A second product, which
+  // would leave memory idle, brings the one after that to the second cache.
+  template <int kBlocks = 1>
   INLINE void prefetch(const T* entry) const {
-    __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<std::uintptr_t>(entry) + ahead));
+    const auto address = reinterpret_cast<std::uintptr_t>(entry) + kBlocks * ahead;
+    __builtin_prefetch(reinterpret_cast<void*>(address), 0, 4 - kBlocks);
   }
 
  private:
@@ -170,8 +174,8 @@ __attribute__((noinline)) PerRow<T> sum_rows(const Block<T>& block, const T* x,
 }
 
 // For each of M vectors y and each column, adds the sum of its terms to one of M rows of d sums.
-// `own` has an entry for each column.
-template <Term kTerm, int M, bool kFetches = false, class T>
+// `own` has an entry for each column. `kProducts` is 1 if this is the block's only product.
+template <Term kTerm, int M, int kProducts = 2, class T>
 __attribute__((noinline)) void sum_columns(const Block<T>& block, const PerRow<T>* y, double* sums,
                                            const T* own = nullptr) {
   const Index d = block.d;
@@ -192,7 +196,7 @@ __attribute__((noinline)) void sum_columns(const Block<T>& block, const PerRow<T
         UNROLLED for (int r = 0; r < R; ++r) {
           UNROLLED for (int g = 0; g < G; ++g) {
             const V a = load<W>(block.rows[i + r] + column[g]);
-            if constexpr (kFetches) block.prefetch(block.rows[i + r] + column[g]);
+            block.template prefetch<kProducts>(block.rows[i + r] + column[g]);
             UNROLLED for (int k = 0; k < M; ++k)
               sum[r][k][g] = add_term<kTerm, T>(a, splat<W>(y[k].at[i + r]), scale[g], sum[r][k][g]);
           }

@@ -122,7 +122,7 @@ __attribute__((noinline)) void sum_columns_exactly(const Block<T>& block, const 
       UNROLLED for (int g = 0; g < G; ++g) column[g] = min((first + g) * W, d - W);
       for (Index i = 0; i < block.count; ++i) {
         UNROLLED for (int g = 0; g < G; ++g) {
-          block.prefetch(block.rows[i] + column[g]);
+          block.template prefetch<2>(block.rows[i] + column[g]);
           const V term = load_as_double<W>(block.rows[i] + column[g]) * wide.at[i];
           size[g] += absolute<double>(term);
           if constexpr (sizeof(T) == 4) high[g] += term;

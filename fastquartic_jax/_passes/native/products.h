@@ -38,7 +38,7 @@ struct ColumnSums {
     for_each_block<T>(member, task, [&](const Block<T>& block) {
       const PerRow<T> y = block.read(operand<T>(member, kY));
       if (kTerm == kProduct && is_zero(y.at, block.count)) return;
-      sum_columns<kTerm, 1, true>(block, &y, sums, operand<T>(member, kOwn));
+      sum_columns<kTerm, 1, 1>(block, &y, sums, operand<T>(member, kOwn));
     });
   }
 
