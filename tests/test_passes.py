@@ -248,6 +248,13 @@ def test_threads_that_call_at_once_get_the_same_digits(rng):
     jax.tree.map(np.testing.assert_array_equal, found, expected * 8)
 
 
+def test_a_factor_and_its_transpose_in_one_reading(rng, kernels):
+    W, x = rng.normal(size=(9, 21)), rng.normal(size=21)
+    for version in (products.there_and_back, products.there_and_back.definition):
+        half, whole = jax.jit(version)(W, x)
+        np.testing.assert_allclose(np.r_[half, whole], np.r_[W @ x, W @ x @ W], atol=1e-13)
+
+
 def test_a_pass_has_the_derivatives_of_its_definition(rng):
     case = draw(rng, np.float64, 37, 5, whole=True)
 

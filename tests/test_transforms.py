@@ -13,6 +13,7 @@ from problems import SOLVERS, D, N, cast, minimize, planted, regress, regress_op
 import fastquartic_jax as fq
 from fastquartic_jax._backend import batching, deadlock
 from fastquartic_jax._linalg import lapack
+from fastquartic_jax._passes import library
 
 
 @pytest.mark.slow
@@ -185,7 +186,9 @@ def test_large_shapes_overflow_no_32_bit_integer(n, d):
 @pytest.mark.skipif(not deadlock.MAY_DEADLOCK, reason="this jaxlib runs any batch where it is")
 @pytest.mark.parametrize("d", [8, 40, 63])
 @pytest.mark.slow
-def test_no_batch_is_large_enough_for_jaxlib_to_deadlock_on(d):
+def test_no_batch_is_large_enough_for_jaxlib_to_deadlock_on(d, monkeypatch):
+    monkeypatch.setattr(library, "load", lambda: library.Library(None))
+
     def solve(A):
         return fq.minimize(fq.Quartic(A, A[0], A[:d]), (A[:7], A[0, :7])).x
 

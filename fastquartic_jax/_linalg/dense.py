@@ -24,6 +24,7 @@ from .._numerics import (
     tiny,
 )
 from .._passes.chunks import map_over_rows
+from .._passes.products import there_and_back
 from .._passes.rows import norms
 from .._reductions import inner, reduced
 from .cholesky import cholesky_and_inverse
@@ -247,9 +248,8 @@ class DenseSolver(NormalSolver):
         return unless_light(in_basis, products, lambda: (whitener, root))
 
     def precondition(self, factor: Factor, gradient: Array) -> tuple[Array, Array]:
-        half = dot(factor.state.whitener, gradient)
-        step = dot(half, factor.state.whitener) * factor.per_multiple
-        return step, inner(half, half * factor.per_multiple)
+        half, step = there_and_back(factor.state.whitener, gradient)
+        return step * factor.per_multiple, inner(half, half * factor.per_multiple)
 
     def accuracy(self, factor: Factor) -> Array:
         plain = 16 * roundoff(factor.condition.dtype) * factor.condition
@@ -315,6 +315,6 @@ def _norm_squared(matrix: Array) -> Array:
 
     vector = probe(len(matrix), matrix.dtype)
     for _ in range(_POWER_STEPS):
-        last, vector = vector, dot(dot(matrix, vector), matrix)
+        last, vector = vector, there_and_back(matrix, vector)[1]
     before, after = reduced(jnp.square(last), jnp.square(vector))
     return 1.5 * jnp.sqrt(after / before)

@@ -100,6 +100,20 @@ def _native_normal_product(
     return run(_normal_shapes(A, *operands), A, *operands[:-1], sample)
 
 
+def _there_and_back(W: Array, x: Array) -> Results:
+    """`W x` and `W'W x`, for a factor W."""
+    half = dot(W, x)
+    return half, dot(half, W)
+
+
+def _factor_shapes(W: Array, _: Array) -> Shapes:
+    return [W.shape[:1], W.shape[1:]]
+
+
+def _native_there_and_back(run: Callable[..., Results], W: Array, x: Array) -> Results:
+    return run(_factor_shapes(W, x), W, None, None, x, None, None, None, None)
+
+
 row_products = Pass("row_products", _row_products, _for_rows)
 row_magnitudes = Pass("row_magnitudes", _row_magnitudes, _for_rows)
 row_squares = Pass("row_squares", _row_squares, _for_rows)
@@ -107,3 +121,4 @@ column_products = Pass("column_products", _column_products, _for_columns)
 column_magnitudes = Pass("column_magnitudes", _column_magnitudes, _for_columns)
 column_squares = Pass("column_squares", _column_squares, _for_columns)
 normal_product = Pass("normal_product", _normal_product, _normal_shapes, _native_normal_product)
+there_and_back = Pass("normal_product", _there_and_back, _factor_shapes, _native_there_and_back)
