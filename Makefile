@@ -9,7 +9,20 @@ TESTS ?=
 # Which of their tests: "not slow", "slow", or "" for both.
 MARKS ?= not slow
 EXECUTE = PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --timeout 1200
+NATIVE = $(wildcard fastquartic_jax/_passes/native/*)
+WARNINGS = -Wall -Wextra -Wshadow -Werror
+# Builds the package into build/$(1), and fails if that has no native library.
+BUILD = rm -rf build/$(1) && $(BIN)/python setup.py -q build -b build/$(1)/temp --build-lib build/$(1) \
+	&& ls build/$(1)/fastquartic_jax/_passes/*.so
+# Solves with what is installed in build/venv, from outside the tree, on the passes named.
+SOLVE = cd build && venv/bin/python -c "import pathlib, fastquartic_jax as fq; \
+	from fastquartic_jax._passes.library import describe; print(describe()); \
+	assert describe().startswith('$(1)'); \
+	assert pathlib.Path(fq.__file__).with_name('py.typed').exists(); \
+	assert fq.l4_regression([[1], [2]], [1, 1]).converged"
+REINSTALL = build/venv/bin/pip install -q --force-reinstall --no-deps
 
+.PHONY: test-plain stress-plain sanitisers compilers
 .PHONY: demo test test-slow test-oldest lint stress docs notebooks store-notebooks bench bench-quick wheel bench-device test-device tables
 
 demo: $(VENV)/has-examples
@@ -21,6 +34,9 @@ test: $(VENV)/has-dev
 test-slow:
 	$(MAKE) test MARKS=slow
 
+test-plain:
+	FASTQUARTIC_NATIVE=0 $(MAKE) test MARKS= TESTS="tests/test_known_answers.py tests/test_check.py"
+
 test-oldest:
 	$(MAKE) test VENV=.venv-oldest PINS="jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)"
 
@@ -28,9 +44,25 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run -Werror $(NATIVE)
 
 stress: $(VENV)/has-dev
 	$(BIN)/python tests/stress.py
+
+stress-plain: $(VENV)/has-dev
+	FASTQUARTIC_NATIVE=0 $(BIN)/python tests/stress.py
+
+sanitisers: $(VENV)/has-dev
+	export CC=gcc CXX=g++ CXXFLAGS="$(WARNINGS) -fsanitize=address,undefined -fno-sanitize-recover=all" \
+		&& $(call BUILD,sanitised)
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -q -s -o pythonpath="build/sanitised ." tests/test_passes.py
+
+# It needs clang++ and aarch64-linux-gnu-g++.
+compilers: $(VENV)/has-dev
+	export CC=clang CXX=clang++ CXXFLAGS="$(WARNINGS)" && $(call BUILD,clang)
+	export CC=aarch64-linux-gnu-gcc CXX=aarch64-linux-gnu-g++ CXXFLAGS="$(WARNINGS)" \
+		_PYTHON_HOST_PLATFORM=linux-aarch64 && $(call BUILD,arm)
 
 docs: $(VENV)/has-docs
 	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build --strict
@@ -57,17 +89,23 @@ test-device: $(VENV)/has-dev
 tables: $(VENV)/has-dev
 	$(BIN)/python tests/tables.py
 
-# Installs the built wheel with no extras in a new environment, and solves from outside the tree.
+# Installs with no extras: the wheel built from the sdist, the last commit by its git URL, and the
+# sdist with no compiler.
 wheel: $(VENV)/has-dev
-	rm -rf build dist
+	rm -rf build/venv dist
 	$(BIN)/python -m build
 	$(PYTHON) -m venv build/venv
 	build/venv/bin/pip install -q dist/*.whl
-	cd build && venv/bin/python -c "import pathlib, fastquartic_jax as fq; \
-		assert pathlib.Path(fq.__file__).with_name('py.typed').exists(); \
-		assert fq.l4_regression([[1], [2]], [1, 1]).converged"
+	$(call SOLVE,Native)
+	$(REINSTALL) "git+file://$(CURDIR)"
+	$(call SOLVE,Native)
+	CC=no-compiler CXX=no-compiler $(REINSTALL) dist/*.tar.gz
+	$(call SOLVE,Plain)
 
-$(VENV)/has-%: pyproject.toml
+# Each install compiles the native passes, so note what else it has brought.
+INCLUDED_dev = bench examples
+INCLUDED_bench = examples
+$(VENV)/has-%: pyproject.toml setup.py $(NATIVE)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -e ".[$*]" $(PINS)
-	touch $@
+	touch $@ $(INCLUDED_$*:%=$(VENV)/has-%)

@@ -17,7 +17,7 @@ try:
     from .first_calls import first_calls
     from .measure import keep_compiled_programs, machine
     from .problems import TITLES
-    from .race import OURS, PAPER
+    from .race import OWN
 except ModuleNotFoundError as error:
     raise SystemExit(
         f"The benchmarks need {error.name}: install the bench extra. "
@@ -109,7 +109,7 @@ def show(name: str, folder: Path) -> dict[str, str]:
 def unsolved(results: list[report.Result]) -> Iterator[str]:
     for result in results:
         rows = result["rows"]
-        if any(rows[who]["outcome"] != "ok" for who in (OURS, PAPER) if who in rows):
+        if any(rows[who]["outcome"] != "ok" for who in OWN if who in rows):
             yield f"{result['problem']} in {result['dtype']}"
 
 

@@ -14,7 +14,7 @@ from . import constrained_peers as bounded
 from . import host_peers as host
 from . import jax_peers, ours, packaged_peers, power_peers, problems
 from .newton import newton
-from .race import Peer, race
+from .race import OURS, PAPER, PLAIN, Peer, race
 from .task import Task
 
 Result = dict[str, Any]
@@ -109,11 +109,16 @@ def peers_of(task: Task) -> dict[str, Peer]:
     return peers | _IRLS if task.p >= 2 else peers
 
 
+def _ways(problem: problems.Problem) -> dict[str, ours.Way]:
+    ways = {OURS: ours.DEFAULT}
+    ways |= {PAPER: ours.TENSOR_STEPS_ALONE} if problem.with_paper else {}
+    return ways | ({PLAIN: ours.PLAIN_PASSES} if problem.with_plain else {})
+
+
 @contextlib.contextmanager
 def _ready(part: str, quick: bool, seed: int) -> Iterator[dict[problems.Problem, Task]]:
     tasks = {problem: problem.task(seed) for problem in problems.of_part(part, quick)}
-    solves = [(task, ours.DEFAULT) for task in tasks.values()]
-    solves += [(task, ours.TENSOR_STEPS_ALONE) for one, task in tasks.items() if one.with_paper]
+    solves = [(task, way) for one, task in tasks.items() for way in _ways(one).values()]
     with enable_x64(part != "float32"), ours.compiled(solves):  # as float32's users have it
         yield tasks
 
@@ -131,7 +136,7 @@ def compile_all(part: str, quick: bool, seed: int) -> None:
 def races(part: str, quick: bool, seed: int) -> Iterator[Result]:
     with _ready(part, quick, seed) as tasks:
         for problem, task in tasks.items():
-            rows = race(task, peers_of(task), problem.with_paper)
+            rows = race(task, peers_of(task), _ways(problem))
             jax.clear_caches()
             about = {"problem": problem.name, "kind": task.kind, "dtype": problem.dtype}
             yield about | {"p": task.p, "rows": rows}

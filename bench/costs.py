@@ -6,9 +6,11 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import fastquartic_jax as fq
+from fastquartic_jax._passes import quartic
 
 from . import host_peers, workloads
 from .many_fits import many_fits
@@ -47,6 +49,16 @@ def _in_this_process(quick: bool) -> Iterator[list[str]]:
     for n, d in dict.fromkeys((_SMALL, large)):
         yield _plain_call(solve, n, d)
     yield from _gradients(solve, *large)
+    for n, d in [_SMALL] if quick else [(1_000_003, 20), large, (50_021, 385)]:
+        yield from (_step_rate(n, d, dtype) for dtype in ("float32", "float64"))
+
+
+def _step_rate(n: int, d: int, dtype: str) -> list[str]:
+    A, b = jax.device_put([part.astype(dtype) for part in workloads.gaussian(n, d)])
+    calls = partial(jax.jit(quartic.step), A, None, None, A[0], b), partial(jax.jit(jnp.sum), A)
+    jax.block_until_ready([call() for call in calls])
+    step, read = (f"{A.nbytes / seconds / 1e9:.0f} GB/s" for seconds in best_times(*calls))
+    return [f"A step's pass over A, {n}×{d} in {dtype}", f"{step}; `jnp.sum(A)` {read}"]
 
 
 def memory_of_a_sparse_solve(workload: str, size: int) -> float:

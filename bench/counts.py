@@ -9,10 +9,12 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 
 from fastquartic_jax._backend import devices, programs
+from fastquartic_jax._passes import library
 
 # XLA's CPU backend otherwise turns a small loop into one kernel, whose tests no profile shows.
 EVERY_LOOP_SHOWN = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=0"
@@ -33,6 +35,7 @@ class _Instruction(NamedTuple):
     operation: str
     operands: list[str]
     attributes: str
+    shape: str
 
     def callee(self, role: str) -> str:
         return str(re.findall(rf"\b{role}=%([\w.-]+)", self.attributes)[0])
@@ -57,6 +60,11 @@ def as_accelerator() -> Iterator[None]:
         tune_for_cpu(True)
 
 
+def with_plain_passes() -> contextlib.AbstractContextManager[Any]:
+    """Whatever is lowered here runs the passes' definitions."""
+    return mock.patch.object(library, "load", lambda: library.Library(None))
+
+
 def temporaries(program: Any, A: Any) -> float:
     """The working memory that XLA plans for a compiled program, in sizes of A."""
     return float(program.memory_analysis().temp_size_in_bytes / (A.size * A.dtype.itemsize))
@@ -72,7 +80,7 @@ def work(program: Any, arguments: tuple[Any, ...]) -> dict[str, float]:
 def count(program: Any, arguments: tuple[Any, ...], entries: int) -> Counts:
     """For one run of a compiled program, on an A of so many entries."""
     runs, computations = _profile(program, arguments), _parse(program.as_text())
-    read = kernels = stalls = 0
+    read, kernels, stalls = 0.0, 0, 0
     for body in computations.values():
         large = {one.name for one in body if one.size == entries}
         for one in body:
@@ -85,8 +93,25 @@ def count(program: Any, arguments: tuple[Any, ...], entries: int) -> Counts:
             elif runs[one.name] and not _is_control(one):
                 kernels += runs[one.name]
                 places = (i for i, name in enumerate(one.operands) if name in large)
-                read += runs[one.name] * sum(_read(one, i, entries, computations) for i in places)
+                each = (_read(one, i, entries, computations) for i in places)
+                read += runs[one.name] * sum(each) * _sampled_share(one, body)
     return Counts(read / entries, kernels, stalls)
+
+
+def _sampled_share(kernel: _Instruction, body: list[_Instruction]) -> float:
+    """Of A's rows. A native pass that is given a list of them reads only those."""
+    if library.TARGET not in kernel.attributes:
+        return 1
+    shapes = {one.name: one.shape for one in body}
+    sides = [
+        re.findall(r"\d+", re.findall(r"\[(.*?)\]", shapes[name])[0]) for name in kernel.operands
+    ]
+    samples = (
+        own
+        for own, name in zip(sides, kernel.operands, strict=True)
+        if shapes[name].startswith("s32")
+    )
+    return next((int(sample[-1]) / int(sides[0][-2]) for sample in samples), 1)
 
 
 def _is_control(one: _Instruction) -> bool:
@@ -137,5 +162,5 @@ def _parse(text: str) -> _Computations:
             sides = re.match(r"\w+\[([\d,]*)\]", shape)
             size = math.prod(map(int, filter(None, sides[1].split(",")))) if sides else 0
             names = re.findall(r"%([\w.-]+)", operands) or [operands]
-            body.append(_Instruction(name, size, operation, names, attributes))
+            body.append(_Instruction(name, size, operation, names, attributes, shape))
     return computations

@@ -30,7 +30,7 @@ def _gradients(A: Any, b: Any) -> Any:
 
 
 def _portfolio(*arrays: Any) -> fq.Solution:
-    return ours.solve("portfolio", 4, ours.DEFAULT, arrays, 1e-8)
+    return ours.solve("portfolio", 4, ours.DEFAULT.solver, arrays, 1e-8)
 
 
 # What is called, on which data, and in which ways.

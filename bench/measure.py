@@ -14,6 +14,8 @@ from typing import Any
 import jax
 import scipy
 
+from fastquartic_jax._passes import library
+
 PAUSE = 0.15  # idle BLAS threads spin for a while, and would slow the next contestant
 LONG = 1.5  # seconds; a call that takes so long is timed well enough in one or two runs
 
@@ -69,5 +71,6 @@ def machine() -> str:
     cpu = models[0] if models else platform.processor()
     return (
         f"Device: {jax.devices()[0].device_kind}. Host: {os.cpu_count()} cores of {cpu}. "
-        f"Python {platform.python_version()}, JAX {jax.__version__}, SciPy {scipy.__version__}."
+        f"Python {platform.python_version()}, JAX {jax.__version__}, SciPy {scipy.__version__}. "
+        f"{library.describe()}"
     )

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,14 @@ from fastquartic_jax._linalg import host
 from . import counts
 from .task import BOUNDED, SPARSE, STACKED, SUM_TO_ONE, Task
 
-DEFAULT, TENSOR_STEPS_ALONE = fq.FastQuartic(), fq.FastQuartic(refine=0)
+
+class Way(NamedTuple):
+    solver: fq.FastQuartic
+    is_native: bool = True  # where the native passes can run
+
+
+DEFAULT, TENSOR_STEPS_ALONE = Way(fq.FastQuartic()), Way(fq.FastQuartic(refine=0))
+PLAIN_PASSES = DEFAULT._replace(is_native=False)
 _programs: dict[Any, Any] = {}
 
 
@@ -49,20 +56,21 @@ def _arguments(task: Task) -> tuple[Any, ...]:
     return task.arrays, task.arrays[0].dtype.type(task.accuracy)
 
 
-def _signature(task: Task, solver: fq.FastQuartic) -> tuple[Any, ...]:
+def _signature(task: Task, way: Way) -> tuple[Any, ...]:
     """All that a program depends on."""
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), _arguments(task))
-    return "nonnegative" if task.kind == "degenerate" else task.kind, task.p, solver, shapes
+    return "nonnegative" if task.kind == "degenerate" else task.kind, task.p, way, shapes
 
 
-def _lower(kind: str, p: float, solver: fq.FastQuartic, shapes: Any) -> Any:
-    function: Any = functools.partial(solve, kind, p, solver)
+def _lower(kind: str, p: float, way: Way, shapes: Any) -> Any:
+    function: Any = functools.partial(solve, kind, p, way.solver)
     function = jax.vmap(function, (0, None)) if kind in STACKED else function
-    return jax.jit(function).lower(*shapes)
+    with contextlib.nullcontext() if way.is_native else counts.with_plain_passes():
+        return jax.jit(function).lower(*shapes)
 
 
 @contextlib.contextmanager
-def compiled(solves: Iterable[tuple[Task, fq.FastQuartic]]) -> Iterator[None]:
+def compiled(solves: Iterable[tuple[Task, Way]]) -> Iterator[None]:
     """Within it, these can be entered. They compile side by side, before any clock starts."""
     signatures = dict.fromkeys(_signature(*one) for one in solves if one[0].kind not in SPARSE)
     with ThreadPoolExecutor(2) as pool:
@@ -91,8 +99,8 @@ class Entry:
         return {} if self.is_plain else counts.work(self.program, self.arguments)
 
 
-def enter(task: Task, solver: fq.FastQuartic = DEFAULT) -> Entry:
+def enter(task: Task, way: Way = DEFAULT) -> Entry:
     if task.kind in SPARSE:
-        plain = functools.partial(solve, task.kind, task.p, solver)
+        plain = functools.partial(solve, task.kind, task.p, way.solver)
         return Entry(plain, (task.arrays, task.accuracy), is_plain=True)
-    return Entry(_programs[_signature(task, solver)], jax.device_put(_arguments(task)))
+    return Entry(_programs[_signature(task, way)], jax.device_put(_arguments(task)))

@@ -25,6 +25,7 @@ class Problem(NamedTuple):
     dtype: str = "float64"
     p: float = 4
     with_paper: bool = False  # the paper's method alone runs too
+    with_plain: bool = False  # and so do the plain passes
 
     @property
     def name(self) -> str:
@@ -49,10 +50,10 @@ def of_part(part: str, quick: bool = False) -> list[Problem]:
 
 
 def _quartics(dtype: str) -> list[Problem]:
-    with_paper = dtype == "float64"
+    ways = dtype == "float64", True
     return [
-        *(Problem("dense", one, dtype, with_paper=with_paper) for one in workloads.DENSE),
-        *(Problem("batch", one, dtype, with_paper=with_paper) for one in workloads.BATCHED),
+        *(Problem("dense", one, dtype, 4, *ways) for one in workloads.DENSE),
+        *(Problem("batch", one, dtype, 4, *ways) for one in workloads.BATCHED),
         Problem("targets", workloads.TARGETS, dtype),
         Problem("quartic", workloads.CUBIC, dtype),
         Problem("dense", (workloads.rand_health,), dtype),
@@ -80,7 +81,7 @@ def _tiny() -> dict[str, list[Problem]]:
     decays at p = 4 share a program with the spectrum."""
     return {
         "float64": [
-            Problem("dense", (workloads.gaussian, *_TINY), with_paper=True),
+            Problem("dense", (workloads.gaussian, *_TINY), with_paper=True, with_plain=True),
             Problem("quartic", (workloads.dense_cubic, *_TINY)),
         ],
         "float32": [Problem("targets", (workloads.targets, *_TINY, 3), "float32")],

@@ -12,7 +12,7 @@ from .host_peers import on_one_thread
 from .measure import LONG, PAUSE, best_times, timed
 from .task import SPARSE, Call, Contestant, Task
 
-OURS, PAPER = "fastquartic", "fastquartic, refine=0"
+OWN = OURS, PAPER, PLAIN = "fastquartic", "fastquartic, refine=0", "fastquartic, plain passes"
 Row = dict[str, Any]
 
 _RIVAL_WITHIN = 2  # of the fastest peer's time: these take turns with this library
@@ -28,11 +28,9 @@ class Peer(NamedTuple):
     compile: Callable[[Task], Any] = lambda task: None
 
 
-def race(task: Task, peers: Mapping[str, Peer], with_paper: bool = False) -> dict[str, Row]:
+def race(task: Task, peers: Mapping[str, Peer], ways: Mapping[str, ours.Way]) -> dict[str, Row]:
     """A row for each contestant. The peers that are likely to be fast should come first."""
-    entries = {OURS: ours.enter(task)}
-    if with_paper:
-        entries[PAPER] = ours.enter(task, ours.TENSOR_STEPS_ALONE)
+    entries = {name: ours.enter(task, way) for name, way in ways.items()}
     if entries[OURS].is_plain:
         entries[OURS]()  # this one compiles
     solutions = {name: timed(entry) for name, entry in entries.items()}
@@ -65,7 +63,7 @@ def race(task: Task, peers: Mapping[str, Peer], with_paper: bool = False) -> dic
     assert min(row.get("error", 0) for row in rows.values()) > -task.accuracy / 10, rows
 
     rivals = [name for name in finishers(rows) if rows[name]["seconds"] <= _RIVAL_WITHIN * fastest]
-    if with_paper:
+    if PAPER in ways:
         rivals += [name for name in finishers(rows) if name.startswith("Newton")][:1]
     finalists = [*entries, *(name for name in dict.fromkeys(rivals) if calls[name] is not None)]
     slowest = max(rows[name]["seconds"] for name in finalists)
@@ -96,7 +94,7 @@ def _judge(task: Task, start: np.ndarray) -> tuple[np.ndarray, Callable[[Any], f
 
 def finishers(rows: dict[str, Row]) -> list[str]:
     """The peers that reached the accuracy, the fastest first."""
-    names = [name for name in rows if name not in (OURS, PAPER) and rows[name]["outcome"] == "ok"]
+    names = [name for name in rows if name not in OWN and rows[name]["outcome"] == "ok"]
     return sorted(names, key=lambda name: rows[name]["seconds"])
 
 

@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 
 from .first_calls import WAYS
 from .problems import power_name
-from .race import OURS, PAPER, Row, finishers
+from .race import OURS, OWN, PAPER, PLAIN, Row, finishers
 
 Result = dict[str, Any]
+_SUMMARY = "Geometric mean", "Range", "Losses"
 
 
 def table(header: list[str], lines: list[list[str]]) -> str:
@@ -42,13 +43,28 @@ def headline(panels: dict[str, list[Result]]) -> str:
     everything = [result for results in panels.values() for result in results]
     lines = []
     for title, results in (panels | {"**All**": everything}).items():
-        speeds = sorted(map(speed_up, results))
-        mean = math.prod(speeds) ** (1 / len(speeds))  # one failure makes it 0
-        losses = f"{sum(speed < 1 for speed in speeds)} of {len(speeds)}"
-        lines.append(
-            [title, f"**{factor(mean)}**", f"{factor(speeds[0])} to {factor(speeds[-1])}", losses]
-        )
-    return table(["Problems", "Geometric mean", "Range", "Losses"], lines)
+        lines.append([title, *_summary(list(map(speed_up, results)))])
+    return table(["Problems", *_SUMMARY], lines)
+
+
+def _summary(speeds: list[float]) -> list[str]:
+    mean = math.prod(speeds) ** (1 / len(speeds))  # one failure makes it 0
+    losses = f"{sum(speed < 1 for speed in speeds)} of {len(speeds)}"
+    return [f"**{factor(mean)}**", f"{factor(min(speeds))} to {factor(max(speeds))}", losses]
+
+
+def _by_way(results: list[Result]) -> str:
+    ways = {
+        "Native passes, against the fastest peer": ("", OURS),
+        "Plain passes, against the fastest peer": ("", PLAIN),
+        "`refine=0`, against Newton": ("Newton", PAPER),
+    }
+    lines = [
+        [title, *_summary([speed_up(result, *way) for result in results])]
+        for title, way in ways.items()
+        if way[1] in results[0]["rows"]
+    ]
+    return table(["The dense and batched problems", *_SUMMARY], lines)
 
 
 def races(results: list[Result]) -> str:
@@ -62,12 +78,14 @@ def races(results: list[Result]) -> str:
         line_ups.setdefault(apart, []).append(result)
     for own in line_ups.values():
         names = dict.fromkeys(name for result in own for name in result["rows"])
-        peers = [name for name in names if name not in (OURS, PAPER)]
+        peers = [name for name in names if name not in OWN]
         lines = [[one["problem"], *(_time_of(name, one["rows"]) for name in peers)] for one in own]
         tables.append(table(["Peers, in ms", *peers], lines))
     if with_paper := [result for result in results if PAPER in result["rows"]]:
         header = ["With `refine=0`", "ms", "Tensor steps", "Speed against Newton"]
         tables.append(table(header, list(map(_tensor_steps_alone, with_paper))))
+    if with_plain := [result for result in results if PLAIN in result["rows"]]:
+        tables.append(_by_way(with_plain))
     return "\n\n".join(tables)
 
 

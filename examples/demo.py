@@ -5,6 +5,7 @@ import numpy as np
 from statsmodels.datasets import stackloss
 
 import fastquartic_jax as fq
+from fastquartic_jax.check import setting
 
 
 def describe(solution: fq.Solution) -> str:
@@ -62,6 +63,7 @@ def batch(rng: np.random.Generator) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")  # a TPU has no float64
+    print(setting(), end="\n\n")
     real_data()
     general_quartic(np.random.default_rng(0))
     batch(np.random.default_rng(1))

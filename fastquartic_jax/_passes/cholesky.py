@@ -14,12 +14,13 @@ from .primitive import Pass, Results
 def _cholesky(matrix: Array, chosen: Array | None) -> Results:
     """L' and L⁻¹, where `L L'` is the matrix with the identity's rows and columns in place of any
     that are not chosen. They hold NaN if that is not positive definite."""
-    eye = identity(len(matrix), matrix.dtype)
     if chosen is not None:
+        eye = identity(len(matrix), matrix.dtype)
         matrix = jnp.where(chosen[:, None] & chosen[None, :], matrix, eye)
 
     def factorise(matrix: Array) -> Results:
         lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        eye = identity(len(matrix), matrix.dtype)
         return lower.T, lax.linalg.triangular_solve(lower, eye, lower=True)
 
     return few_at_a_time(factorise, len(matrix) ** 3)(matrix)

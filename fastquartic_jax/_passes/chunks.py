@@ -77,7 +77,6 @@ def sum_over_rows(
         rows = len(arrays[0] if sample is None else sample)
         size = min(_chunk_rows(*arrays[0].shape), rows)
 
-        @jax.jit  # so that it is traced once
         def of_chunk(index: Array) -> Tree:
             """The last one overlaps the one before, so that all have one shape."""
             start = jnp.minimum(index * size, rows - size)

@@ -35,7 +35,10 @@ def norms(
 def _norms(v: Array, scale: Array | None, multiple: Array | None, counted: Array | None) -> Results:
     v = scaled(multiple, scaled(scale, jnp.abs(v)))
     counts, peak = (v if counted is None else counted) > 0, jnp.where(jnp.isnan(v), jnp.inf, v)
-    second, count = v * v if counted is None else jnp.where(counts, v * v, 0), counts.astype(v.dtype)
+    second, count = (
+        v * v if counted is None else jnp.where(counts, v * v, 0),
+        counts.astype(v.dtype),
+    )
     return [jnp.stack(reduced(Compensated(v**4), second, count, Peak(peak)))]
 
 
