@@ -1,5 +1,7 @@
 """Many more columns than rows: the solve keeps to the row space."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -38,6 +40,36 @@ def graded(rng):
     return (rotation * np.logspace(0, -3.5, ROWS)) @ plain(rng)[0], ROWS
 
 
+def table(rng):
+    """An intercept, a few levels of many, a calendar year and a price."""
+    levels = np.eye(COLUMNS - 3)[np.arange(ROWS) % 4]
+    year, price = rng.integers(1990, 2020, ROWS), rng.lognormal(12, 1, ROWS)
+    return np.c_[np.ones(ROWS), levels, year, price], 6
+
+
+def few_large_entries(rng):
+    A = plain(rng)[0]
+    A[:, :3] = 1e7 * np.eye(ROWS)[:, [5, 8, 2]]
+    return A, ROWS
+
+
+def large_total(rng):
+    A = plain(rng)[0]
+    A[:, :2] = rng.integers(10**5, 10**6, (ROWS, 2))
+    A[:, 2], A[4] = A[:, 0] + A[:, 1], 0
+    return A, ROWS - 1
+
+
+def narrow_bumps(rng):
+    """Some columns hold only numbers near underflow."""
+    apart = np.linspace(0, 0.5, ROWS)[:, None] - np.linspace(0, 1, COLUMNS)[None, :]
+    return np.exp(-((apart / 0.03) ** 2)), ROWS
+
+
+KINDS = [plain, unlike_units, few_large_columns, repeated_and_empty_rows, centred, graded]
+KINDS += [table, few_large_entries, large_total, narrow_bumps]
+
+
 def minimiser(A, b, ridge, rank):
     """By Newton's method on the leading singular directions, in float64."""
     right, values, left = np.linalg.svd(A.T, full_matrices=False)
@@ -51,9 +83,7 @@ def minimiser(A, b, ridge, rank):
 
 
 @pytest.mark.parametrize("ridge", [0, 1e-3, 30])
-@pytest.mark.parametrize(
-    "kind", [plain, unlike_units, few_large_columns, repeated_and_empty_rows, centred, graded]
-)
+@pytest.mark.parametrize("kind", KINDS)
 def test_the_least_norm_minimiser_and_a_true_gap(rng, dtype, kind, ridge):
     (A, rank), b = kind(rng), rng.normal(size=ROWS).astype(dtype)
     sol = regress(A.astype(dtype), b, ridge=dtype(ridge))
@@ -67,10 +97,40 @@ def test_the_least_norm_minimiser_and_a_true_gap(rng, dtype, kind, ridge):
     np.testing.assert_allclose(x, best, atol=10 * tolerance(dtype) ** 0.5 * np.abs(best).max())
 
 
-def test_nothing_is_as_large_as_a_square_of_the_columns():
+@pytest.mark.parametrize(("p", "ridge"), [(4, 0.1), (1, np.linspace(0, 1, 5003, dtype=np.float32))])
+def test_nothing_is_as_large_as_a_square_of_the_columns(p, ridge):
     A, b = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((ROWS, 5003), (ROWS,)))
-    gradient = jax.grad(lambda A, b: fq.l4_regression(A, b, ridge=0.1).x.sum(), (0, 1))
+    gradient = jax.grad(lambda A, b: fq.lp_regression(A, b, p, ridge=ridge).x.sum(), (0, 1))
     assert "5003x5003" not in jax.jit(gradient).lower(A, b).as_text()
+
+
+@pytest.mark.slow
+def test_targets_share_all_that_is_as_large_as_a(rng):
+    n, d, k = 60, 2000, 100
+    A, b = (rng.normal(size=shape).astype(np.float32) for shape in ((n, d), (n, k)))
+    program = jax.jit(lambda A, b: fq.l4_regression(A, b, ridge=1.0)).lower(A, b).compile()
+    assert program.memory_analysis().temp_size_in_bytes < k * A.nbytes
+    sol = program(A, b)
+    best = minimiser(A.astype(float), b[:, -1].astype(float), 1.0, n)
+    assert sol.converged.all()
+    np.testing.assert_allclose(sol.x[:, -1], best, atol=3e-3 * np.abs(best).max())
+
+
+@pytest.mark.parametrize("p", [1, 3])
+@pytest.mark.slow
+def test_another_norm_with_a_ridge_that_spares_some_columns(rng, p):
+    cp = pytest.importorskip("cvxpy")
+    solve = jax.jit(lambda A, b, ridge: fq.lp_regression(A, b, p, ridge=ridge))
+    for kind, spared in itertools.product([plain, repeated_and_empty_rows], [0, 1, 5, 60]):
+        A, b = kind(rng)[0], rng.normal(size=ROWS)
+        ridge = 100 * rng.uniform(0.1, 1, COLUMNS) * (np.arange(COLUMNS) >= spared)
+        sol, x = solve(A, b, ridge), cp.Variable(COLUMNS)
+        cost = cp.sum(cp.abs(A @ x - b) ** p) + ridge @ cp.square(x)
+        cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
+        assert sol.converged and sol.value - sol.gap <= cost.value * (1 + 1e-14)
+        x.value = np.asarray(sol.x)
+        assert cost.value == pytest.approx(float(sol.value), abs=1e-12)
+        assert sol.gap <= 1e-11 * max(cost.value, 1)
 
 
 @pytest.mark.slow
@@ -79,3 +139,19 @@ def test_derivatives_with_a_ridge_leave_the_row_space(rng):
     slope = jax.jit(lambda A: jax.jvp(lambda A: regress(A, b, ridge=3.0).x, (A,), (change,))[1])(A)
     above, below = (minimiser(A + step * change, b, 3.0, ROWS) for step in (1e-6, -1e-6))
     np.testing.assert_allclose(slope, (above - below) / 2e-6, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_and_so_they_do_beside_columns_with_no_ridge(rng):
+    def fit(A, ridge):
+        return np.linalg.lstsq(np.r_[A, np.diag(ridge**0.5)], np.r_[b, 0 * ridge])[0]
+
+    @jax.jit
+    def slope(A, ridge):
+        return jax.jvp(lambda A: fq.lp_regression(A, b, 2, ridge=ridge).x, (A,), (change,))[1]
+
+    A, change, b = *rng.normal(size=(2, ROWS, COLUMNS)), rng.normal(size=ROWS)
+    for spared in (1, 5):
+        ridge = rng.uniform(1, 9, COLUMNS) * (np.arange(COLUMNS) >= spared)
+        above, below = (fit(A + step * change, ridge) for step in (1e-6, -1e-6))
+        np.testing.assert_allclose(slope(A, ridge), (above - below) / 2e-6, atol=1e-6)

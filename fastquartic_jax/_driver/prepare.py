@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.constraints import Constraints, analyse_constraints
+from .._linalg.row_space import within_range
 from .._linalg.survey import Care, Survey, survey, survey_wide
 from .._linalg.wide import is_wide
 from .._model.data import Shared, Target, has_bounds, is_well_formed
@@ -29,6 +30,14 @@ def prepare(
     shared: Shared, target: Target, limits: Limits, settings: Settings, care: Care
 ) -> Preparation:
     scaling = find_scaling(shared, target, settings.has_ridge)
+    others = shared.G, shared.T, shared.C, shared.F, target.c
+    reduces = is_wide(scaling.design, settings.has_even_ridge) and all(p is None for p in others)
+    if reduces:
+        own_scale = scaling.design.shared_scale
+        scale = within_range(scaling.design.column_scale, own_scale)
+        scaling = scaling._replace(
+            design=scaling.design._replace(column_scale=scale, own_scale=own_scale)
+        )
     design, penalty = scaling.design, scaling.penalty(shared)
     constraints, freedom = None, None
     if shared.C is not None:
@@ -38,9 +47,10 @@ def prepare(
     options = settings.solver
     may_sample = shared.T is None and shared.loss.degree != 2
     may_sample &= (options.metric, options.smoothness) == ("gram", "local")
-    has_other_terms = any(part is not None for part in (shared.G, shared.T, shared.C, target.c))
-    if is_wide(design) and shared.is_quartic and settings.has_even_ridge and not has_other_terms:
-        first = survey_wide(design, penalty, care)
+    if reduces:
+        first = survey_wide(
+            design, penalty, None if settings.has_even_ridge else shared.ridge, care
+        )
     else:
         first = survey(
             design,

@@ -1,5 +1,6 @@
 """Pick the solver for a kind of A, and factor `A'A + Q` with it."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
@@ -8,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, flag, select, when
-from .._numerics import dot, finite_or_zero, positive_or_one, roundoff
-from .._reductions import largest, total
+from .._numerics import diagonal_matrix, finite_or_zero, positive_or_one, roundoff
+from .._reductions import inner, largest
 from . import lapack
 from .cholesky import cholesky_and_inverse
 from .constraints import Freedom
@@ -17,9 +18,10 @@ from .dense import DenseSolver, Roots
 from .dense_matrix import DenseMatrix
 from .matrix import Design
 from .normal import Factor, NormalSolver, Penalty
+from .row_space import Reduction, choose_vectors, reduce_columns
 from .sparse import SparseSolver, curves_down_anywhere
 from .subspace import find_subspace, is_doubtful
-from .wide import RowSpace, WideSolver, find_row_space, transposed
+from .wide import Reduced, WideSolver
 
 # Whether a factor is always careful, is so once a quick one has failed, or never is.
 Care = Literal["always", "if needed", "never"]
@@ -34,7 +36,7 @@ class Space(NamedTuple):
     basis: Array
     restricted: Array  # if not, the basis spans everything and may be ignored
     null_part: Array | None
-    row_space: RowSpace | None = None
+    reduction: Reduction | None = None  # of a wide A, in whose variables the basis then is
 
 
 class Survey(NamedTuple):
@@ -93,28 +95,42 @@ def survey(
     )
 
 
-def survey_wide(design: Design, penalty: Penalty, care: Care) -> Survey:
-    """The rank is that of A's rows, and comes from a survey of the transpose."""
-    is_quick = care == "never"
-    flipped = transposed(design, hold_empty=is_quick)
-    of_rows = survey(*flipped, None, "auto", "never" if is_quick else "if needed", False)
-    rows = flipped[0].matrix
-    assert isinstance(rows, DenseMatrix)
-    has_ridge = ~is_doubtful(total(design.gram_diagonal(design.even_weights()) / penalty.ridge))
-    combinations = jnp.where(
-        has_ridge, jnp.eye(rows.shape[1], dtype=rows.dtype), of_rows.factor.state.whitener
-    )
-    space = RowSpace(find_row_space(design, dot(combinations, rows.entries.T)), has_ridge)
+def survey_wide(design: Design, penalty: Penalty, ridge: Array | None, care: Care) -> Survey:
+    """`ridge` is the caller's, unless it is even. The rank is that of A's rows."""
+    u, is_quick = roundoff(penalty.ridge.dtype), care == "never"
+    independent_rows = functools.partial(_independent_rows, is_quick=is_quick)
+    reduction, spaces = reduce_columns(design, ridge, independent_rows)
+    reduction, is_covered = choose_vectors(reduction, spaces, design, penalty)
 
-    solver = WideSolver(design, penalty, None, None, True, not is_quick, row_space=space)
-    factor, passes = _first_factor(solver, space.freedom, care)
+    smaller = DenseSolver(*reduction.problem(design, penalty), None, None, True, not is_quick)
+    chosen = diagonal_matrix(reduction.in_play.astype(penalty.ridge.dtype))
+    factor, passes = _first_factor(smaller, Freedom(chosen, chosen), care)
+    # Large columns may drown a ridge that still has a say beside the small ones.
+    has_say = inner(smaller.penalty.ridge, factor.state.inverse_diagonal) > u**0.5
+    reduction = reduction._replace(is_firm=reduction.is_firm | has_say)
+    solver = WideSolver(design, penalty, reduction, smaller)
+    factor = solver.lifted(factor)
     doubtful = is_doubtful(factor.condition) | factor.is_rough | factor.failed
-    resolved = (has_ridge | of_rows.resolved) & ~doubtful
-    is_hard = doubtful | (passes > 2) | (of_rows.is_hard & ~has_ridge & is_quick)
-    spanned = jnp.sum(jnp.any(space.freedom.basis != 0, axis=1), dtype=jnp.int32)
-    rank = jnp.where(has_ridge, len(penalty.ridge), spanned)
-    found = Space(factor.state.whitener, flag(True), None, space)
-    return Survey(solver, factor, found, rank, resolved, flag(False), is_hard)
+    is_hard = doubtful | (passes > 2)
+    if is_quick:
+        is_hard |= ~is_covered | ~(spaces.has_rank[-1] | reduction.is_firm)
+    is_blind = ~is_covered | ~((4 * u) ** 2 * factor.condition < 1)
+    found = Space(factor.state.roots.whitener, flag(True), None, reduction)
+    resolved = is_covered & ~doubtful
+    return Survey(solver, factor, found, reduction.rank, resolved, flag(False), is_hard, is_blind)
+
+
+def _independent_rows(rows: Array, is_quick: bool) -> tuple[Array, Array]:
+    """Combinations of the rows, from a survey of the transpose; and whether the others are clearly
+    null. A quick survey that cannot tell gives them all."""
+    one, is_empty = jnp.ones(len(rows), rows.dtype), ~jnp.any(rows != 0, axis=1)
+    design = Design(DenseMatrix(rows.T), None, one, jnp.sum(jnp.square(rows), axis=0))
+    # A ridge holds each row of zeros, such as padding makes, so that a quick factor will do.
+    penalty = Penalty(None, one, (is_empty & is_quick).astype(rows.dtype))
+    found = survey(design, penalty, None, "auto", "never" if is_quick else "if needed", False)
+    if is_quick:
+        return diagonal_matrix((~is_empty).astype(rows.dtype)), ~found.is_hard
+    return jnp.where(is_empty[None, :], 0, found.factor.state.whitener), found.resolved
 
 
 def _first_factor(solver: DenseSolver, freedom: Freedom | None, care: Care) -> tuple[Factor, Array]:
@@ -141,10 +157,13 @@ def careful_solver(
     """For the space that a survey found, with something for a factor to be `like`."""
     if space is None:
         return SparseSolver(design, penalty, linear_solver == "direct"), None
-    solver = DenseSolver(design, penalty, root_of_g(penalty)[0], space.null_part)
-    if space.row_space is not None:
-        solver = WideSolver(design, penalty, is_restricted=True, row_space=space.row_space)
-    return solver, Roots.in_basis(space.basis, None, space.restricted)
+    like = Roots.in_basis(space.basis, None, space.restricted)
+    if space.reduction is None:
+        return DenseSolver(design, penalty, root_of_g(penalty)[0], space.null_part), like
+    smaller = DenseSolver(*space.reduction.problem(design, penalty), is_restricted=True)
+    smaller = replace(smaller, accepted_error=roundoff(space.basis.dtype) ** 0.25)
+    solver = WideSolver(design, penalty, space.reduction, smaller, leaves_basis=True)
+    return solver, Reduced(like, like.error)
 
 
 def root_of_g(penalty: Penalty) -> tuple[Array | None, Array]:

@@ -1,81 +1,113 @@
-"""A wide A with an even ridge or none: the least-norm minimiser lies in its row space.
+"""Solves for a wide A with no other term than a ridge: a dense solver works in the row space.
 
-Every factor is formed in a basis of that space, with one row for each of A's, so nothing is d×d.
+Nothing is d×d, and a target has nothing as large as A to itself. The basis is only near the row
+space, so the bound on an energy covers the directions outside it too.
 """
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._numerics import dot, power_of_two, ratio, reciprocal
-from .._reductions import inner, largest
-from . import lapack
-from .constraints import Freedom
-from .dense import DenseSolver
+from .._numerics import dot, power_of_two, ratio, reciprocal, roundoff
+from .._reductions import inner, largest, total
+from .dense import DenseSolver, Roots
 from .dense_matrix import DenseMatrix
 from .matrix import Design
-from .normal import Curvature, Factor, Penalty
+from .normal import Curvature, Factor, NormalSolver, Pencil
+from .row_space import Reduction
 
-_LEAST_COLUMNS = 128  # below, d³ is cheap, and the general solver copes with any units
-
-
-class RowSpace(NamedTuple):
-    freedom: Freedom  # orthonormal in the caller's units, with zeros for dependent rows
-    has_ridge: Array  # one that rounding does not drown; if not, the other directions are null
+_LEAST_COLUMNS = 128  # below, d³ is cheap
+_LEAK_MARGIN = 4  # a leak at rounding level is measured with an error of its own size
 
 
-def is_wide(design: Design) -> bool:
+def is_wide(design: Design, has_even_ridge: bool) -> bool:
+    """With a ridge for each column, some may have none, and the basis is twice as large."""
     n, d = design.matrix.shape
-    return isinstance(design.matrix, DenseMatrix) and d >= max(2 * n, _LEAST_COLUMNS)
+    least = max((2 if has_even_ridge else 4) * n, _LEAST_COLUMNS)
+    return isinstance(design.matrix, DenseMatrix) and d >= least
 
 
-def transposed(design: Design, hold_empty: bool) -> tuple[Design, Penalty]:
-    """A problem whose dependent columns are A's dependent rows. With `hold_empty`, a ridge holds
-    each row of zeros, such as padding makes, so that a quick factor will do."""
-    assert isinstance(design.matrix, DenseMatrix)
-    scaled = design.matrix.entries * design.shared_scale[None, :]
-    is_empty = design.row_squares == 0
-    scale = reciprocal(power_of_two(jnp.max(jnp.abs(scaled), axis=1)))
-    columns = jnp.where(is_empty[:, None], 0, scaled * scale[:, None]).T
-    one, squares = jnp.ones_like(scale), jnp.sum(jnp.square(columns), axis=1)
-    return Design(DenseMatrix(columns), None, one, squares), Penalty(
-        None, one, (is_empty & hold_empty).astype(one.dtype)
-    )
+class Reduced(NamedTuple):
+    """A factor's state."""
+
+    roots: Roots
+    leak: Array  # the most that A's rows can add to M's root outside the basis, beside the ridge's
 
 
-def find_row_space(design: Design, independent: Array) -> Freedom:
-    """From combinations of the rows in A's own scale, each either independent or zero."""
-    # Householder's method keeps the digits of small variables only if they come last.
-    own_units = reciprocal(design.shared_scale * reciprocal(largest(design.shared_scale)))
-    variables, is_used = jnp.argsort(-own_units), jnp.any(independent != 0, axis=1)
-    rows = jnp.argsort(~is_used, stable=True)
-    spanning = (independent * (own_units * reciprocal(largest(own_units)))[None, :])[rows].T
-    orthonormal = lapack.orthonormal_columns(spanning[variables])
-    places = jnp.zeros_like(variables).at[variables].set(lax.iota(variables.dtype, len(variables)))
-    orthonormal = jnp.where(is_used[rows, None], orthonormal.T[:, places], 0)
-    units = design.column_scale * reciprocal(largest(design.column_scale))
-    return Freedom(orthonormal * reciprocal(units)[None, :], orthonormal * units[None, :])
-
-
-class WideSolver(DenseSolver):
-    """Outside the row space, M is the ridge alone. Steps never go there, but derivatives do."""
-
-    row_space: RowSpace | None = None
+class WideSolver(NormalSolver):
+    reduction: Reduction
+    smaller: DenseSolver
+    # The minimiser lies in the basis, but its derivatives do not.
+    leaves_basis: bool = eqx.field(static=True, default=False)
 
     @property
     def cost(self) -> float:
-        return 2 + self.design.matrix.shape[0] / 8
+        return 1 + len(self.reduction.basis) ** 2 / (8 * self.design.matrix.shape[1])
 
-    def _softness(self, factor: Factor) -> Array:
-        assert self.row_space is not None
-        softness = ratio(jnp.ones_like(factor.multiple), factor.penalty_weight * self.penalty.ridge)
-        return jnp.where(self.row_space.has_ridge, softness, 0)
+    def covector(self, gradient: Array) -> Array:
+        return self._scale * dot(self.reduction.basis, self.reduction.lift * gradient)
+
+    def vector(self, step: Array) -> Array:
+        return self.reduction.lift * dot(self._scale * step, self.reduction.basis)
+
+    @property
+    def _scale(self) -> Array:
+        return self.reduction.stretch * self.smaller.design.column_scale
+
+    def factorise(
+        self,
+        weights: Array,
+        penalty_weight: Array,
+        like: Reduced,
+        curvature: Curvature | None = None,
+    ) -> Factor:
+        return self.lifted(self.smaller.factorise(weights, penalty_weight, like.roots))
+
+    def one_pass(
+        self,
+        weights: Array,
+        penalty_weight: Array,
+        like: Reduced,
+        careful: Array,
+        curvature: Curvature | None = None,
+    ) -> Factor:
+        return self.lifted(self.smaller.one_pass(weights, penalty_weight, like.roots, careful))
+
+    def lifted(self, factor: Factor) -> Factor:
+        """The smaller solver's factor, with the errors of the reduction."""
+        reduction, roots, scale = self.reduction, factor.state, self.smaller.design.column_scale
+        weights = self.design.scale_rows(self.design.scale_rows(factor.weights))
+        lost = inner(dot(weights, reduction.terms) * scale * scale, roots.inverse_diagonal)
+        roots = roots._replace(error=roots.error + 4 * roundoff(lost.dtype) * jnp.sqrt(lost))
+        along = dot(weights, jnp.square(reduction.matrix)) / jnp.square(reduction.stretch)
+        left_out = total(jnp.where(reduction.holds_ridge & ~reduction.in_play, along, 0))
+        leak = jnp.sqrt(_LEAK_MARGIN * inner(weights, reduction.leaks) + left_out)
+        condition = jnp.maximum(factor.condition, lost)
+        return factor._replace(condition=condition, state=Reduced(roots, leak))
+
+    def accuracy(self, factor: Factor) -> Array:
+        return self.smaller.accuracy(_smaller(factor))
+
+    def precondition(self, factor: Factor, gradient: Array) -> tuple[Array, Array]:
+        step, energy = self.smaller.precondition(_smaller(factor), self.covector(gradient))
+        return self.vector(step), energy
+
+    def _inside(self, vector: Array) -> Array:
+        basis = self.reduction.basis
+        return dot(jnp.where(self.reduction.in_play, dot(basis, vector), 0), basis)
 
     def _outside(self, gradient: Array) -> Array:
-        assert self.row_space is not None
-        basis, dual = self.row_space.freedom
-        return gradient - dot(dot(basis, gradient), dual)
+        """Where a ridge holds it. The second projection takes out the first one's rounding."""
+        part = jnp.where(self.reduction.has_ridge, self.reduction.lift * gradient, 0)
+        part -= self._inside(part)
+        return part - self._inside(part)
+
+    def _softness(self, factor: Factor, counts: Array) -> Array:
+        """One over the root of M's ridge, if that `counts`."""
+        root = jnp.sqrt(factor.penalty_weight) * self.reduction.root_of_ridge(self.penalty)
+        return jnp.where(counts, ratio(jnp.ones_like(root), root), 0)
 
     def energy_bound(
         self,
@@ -85,19 +117,68 @@ class WideSolver(DenseSolver):
         enough: Array,
         curvature: Curvature | None,
     ) -> Array:
-        inside = super().energy_bound(factor, gradient, errors, enough, curvature)
-        outside = self._outside(gradient)
-        return inside + inner(outside * self._softness(factor), outside)
-
-    def solve(self, factor: Factor, rhs: Array, curvature: Curvature | None = None) -> Array:
-        # The second projection takes out the first one's rounding, which a weak ridge magnifies.
-        outside = self._softness(factor) * self._outside(self._outside(rhs))
-        return super().solve(factor, rhs, curvature) + outside
+        """Eliminate the basis's variables. The ridge does not couple them to the others, so what
+        is left of M is at least the ridge, and what is left of g differs by A's leak."""
+        smaller, covector = _smaller(factor), self.covector(gradient)
+        inside = self.smaller.energy_bound(smaller, covector, covector, enough, None)
+        softness = self._softness(factor, ~self.reduction.is_null_outside)
+        outside = softness * self._outside(gradient)
+        coupling = softness * factor.state.leak * jnp.sqrt(factor.multiple * inside)
+        energy = inside + jnp.square(jnp.sqrt(inner(outside, outside)) + coupling)
+        return jnp.where(inside < jnp.inf, energy, jnp.inf)
 
     def noise_energy(self, factor: Factor, errors: Array) -> Array:
-        return super().noise_energy(factor, errors) + inner(errors * self._softness(factor), errors)
+        reduction = self.reduction
+        lifted = reduction.lift * errors
+        unit = power_of_two(largest(lifted))
+        squares = jnp.square(lifted * reciprocal(unit))
+        inside = self._scale * unit * jnp.sqrt(dot(jnp.square(reduction.basis), squares))
+        softness = self._softness(factor, ~reduction.is_null_outside)
+        outside = jnp.where(reduction.has_ridge, softness * lifted, 0)
+        return self.smaller.noise_energy(_smaller(factor), inside) + inner(outside, outside)
+
+    def _step_outside(self, factor: Factor, rhs: Array) -> Array:
+        matters = ~self.reduction.is_null_outside | self.leaves_basis
+        softness = self._softness(factor, self.reduction.is_firm & matters)
+        return self.reduction.lift * softness * (softness * self._outside(rhs))
+
+    def solve(self, factor: Factor, rhs: Array, curvature: Curvature | None = None) -> Array:
+        return super().solve(factor, rhs, curvature) + self._step_outside(factor, rhs)
+
+    def newton_step(self, factor: Factor, rhs: Array, curvature: Curvature | None = None) -> Array:
+        return super().newton_step(factor, rhs, curvature) + self._step_outside(factor, rhs)
 
     def without_null_part(self, x: Array) -> Array:
-        assert self.row_space is not None
-        basis, dual = self.row_space.freedom
-        return dot(dot(dual, x), basis)
+        lift = self.reduction.lift
+        is_kept = self.reduction.is_held & self.leaves_basis
+        return jnp.where(is_kept, x, lift * self._inside(ratio(x, lift)))
+
+    def pencil(self, hessian: Factor, metric: Factor, curvature: Curvature | None) -> Pencil:
+        return WidePencil(self, self.smaller.pencil(_smaller(hessian), _smaller(metric), None))
+
+    def leverage(self, factor: Factor) -> Array:
+        return self.smaller.leverage(_smaller(factor))
+
+
+class WidePencil(Pencil):
+    solver: WideSolver
+    smaller: Pencil
+
+    def covector(self, gradient: Array) -> Array:
+        return self.smaller.covector(self.solver.covector(gradient))
+
+    def vector(self, step: Array) -> Array:
+        return self.solver.vector(self.smaller.vector(step))
+
+    def metric_times(self, step: Array) -> Array:
+        return self.smaller.metric_times(step)
+
+    def metric_solve(self, covector: Array) -> Array:
+        return self.smaller.metric_solve(covector)
+
+    def solve(self, shift: Array, covector: Array) -> Array:
+        return self.smaller.solve(shift, covector)
+
+
+def _smaller(factor: Factor) -> Factor:
+    return factor._replace(state=factor.state.roots)
