@@ -119,6 +119,21 @@ def test_the_largest_residual_s_multipliers_are_its_row(dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_the_multipliers_of_a_nearly_exact_mixture(dtype):
+    limits = Limits.of(np.ones((1, D)), [1], lower=0)
+    for seed in range(20):
+        rng = default_rng(seed)
+        A = (1 + 0.01 * rng.normal(size=(N, D))).astype(dtype).astype(float)
+        b = (A @ [0.5, 0.3, 0.25, 0, 0, -0.05] + 1e-3 * rng.normal(size=N)).astype(dtype)
+        sol, x = fit(A, b, 2, dtype, limits)
+        rows = np.r_[np.ones((1, D)), np.eye(D)[x == 0]]
+        system = np.block([[2 * A.T @ A, rows.T], [rows, np.zeros((len(rows),) * 2)]])
+        exact = np.linalg.solve(system, np.r_[2 * A.T @ b, 1, np.zeros(len(rows) - 1)])[D:]
+        found = np.r_[sol.multipliers.equality[0], sol.multipliers.bounds[x == 0]]
+        assert sol.converged
+        np.testing.assert_allclose(found, exact, atol=2e-3 * np.abs(exact).max())
+
+
 def test_a_vertex_follows_its_rows_and_ignores_the_quantile(dtype):
     def x_of(b, quantile, A):
         return fq.lp_regression(A, b, 1, quantile=quantile, bounds=(0, None)).x

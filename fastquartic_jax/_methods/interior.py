@@ -301,12 +301,15 @@ class InteriorPoint(Method):
             passed &= state.is_finishing & is_close
             if isinstance(objective.loss, Largest) and state.path.rows is not None:
                 passed &= jnp.max(state.path.rows.dual) <= 2  # nor one whose sum is far from 1
+        is_empty, probe = flag(False), state.probe
         if face is not None:
             assert state.path.active is not None
             is_on_face = face.is_feasible & ~jnp.any(state.path.active & ~face.touches)
             state = state._replace(is_on_face=state.is_finishing & is_on_face)
             passed &= state.is_on_face
-            candidate = candidate._replace(held=self._multipliers(state, candidate, face))
+            held = self._multipliers(state, candidate, face)
+            is_empty, probe, held = self._rebalance(state, iterate, verdict, held)
+            candidate = candidate._replace(held=held)
         atol = self.limits.atol if candidate.level is None else candidate.level.atol
         atol = jnp.maximum(atol, jnp.where(is_negligible, 2 * state.negligible, 0))
         best, converged = state.best.challenged(objective, candidate, verdict, atol, passed)
@@ -317,7 +320,6 @@ class InteriorPoint(Method):
         # Where A alone is near the dtype's limit, a failed Cholesky says nothing about convexity.
         trust_signs = (self.condition * u**0.5 < 1) & (objective.cubic is not None)
         is_lost = ~candidate.at_point | (idle_turns >= _PATIENCE) | (state.turns >= _MAX_TURNS)
-        is_empty, probe = self._rebalance(state, iterate, verdict)
         status = first_that_holds(
             (verdict.not_convex | (~candidate.at_point & trust_signs), Status.NOT_CONVEX),
             (converged & ~state.has_ray & (state.steps <= self.limits.max_steps), Status.CONVERGED),
@@ -343,22 +345,31 @@ class InteriorPoint(Method):
         )
         return Held(side, upper - lower)
 
-    def _rebalance(self, state: State, iterate: Iterate, verdict: Verdict) -> tuple[Array, Probe]:
-        """Whether the region is empty; and in a probe, the change that cancels the dual residual.
+    def _rebalance(
+        self, state: State, iterate: Iterate, verdict: Verdict, held: Held
+    ) -> tuple[Array, Probe, Held]:
+        """Whether the region is empty; and at the finish or in a probe, the multipliers' change
+        that cancels the dual residual.
 
         The multipliers of an empty region grow along Farkas's combination. The same solve takes
         out the part of them that only balances f.
         """
         region, probe = self.objective.region, state.probe
         point, duals = iterate.candidate.point, iterate.candidate.duals
-        if not len(region.rows) or duals is None or duals.limits is None:
-            return flag(False), probe
+        assert duals is not None and duals.limits is not None
+        if self.solver.is_iterative and not len(region.rows):  # it would double a turn's cost
+            return flag(False), probe, held
         multipliers = duals.limits.sides[1] - duals.limits.sides[0]
-        unwanted = jnp.where(probe.is_on, point.gradient, region.pull_back(multipliers))
+        is_proven = state.is_on_face & (verdict.avoidable != jnp.inf)
+        unwanted = jnp.where(probe.is_on | is_proven, point.gradient, region.pull_back(multipliers))
         step = self._newton(state, iterate, verdict).solve(unwanted)
         change = duals.limits.weights * region.times(step)
+        corrected = region.admit(held.multipliers - change, held.side)
+        held = held._replace(multipliers=jnp.where(is_proven, corrected, held.multipliers))
+        if not len(region.rows):
+            return flag(False), probe, held
         probe = probe._replace(correction=jnp.where(probe.is_on, probe.correction - change, 0))
-        return proves_empty(region, multipliers - change, point.x), probe
+        return proves_empty(region, multipliers - change, point.x), probe, held
 
     def finish(self, state: State, iterate: Iterate, verdict: Verdict) -> tuple[Iterate, Verdict]:
         return state.best.as_answer(iterate, verdict)
