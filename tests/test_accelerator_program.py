@@ -42,10 +42,10 @@ def test_a_tall_a_whose_sample_fails_starts_from_all_rows():
 @pytest.mark.cpu
 @pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="XLA's versions fuse differently.")
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
-def test_a_tall_solve_keeps_to_its_launches_and_host_waits(dtype):
+def test_a_tall_solve_keeps_to_its_passes_and_host_waits(dtype):
     arrays = tuple(part.astype(dtype) for part in workloads.gaussian(100_003, 100, 0))
     with counts.as_accelerator():
         lowered = jax.jit(lambda A, b: fq.l4_regression(A, b, rtol=1e-5)).lower(*arrays)
     program = lowered.compile(USUAL_COMPILER | {"xla_backend_optimization_level": 0})
     found = counts.count(program, arrays, arrays[0].size)
-    assert 175 < found.kernels <= 350 and 3 < found.stalls <= 17
+    assert found.passes <= 17 and 3 < found.stalls <= 17

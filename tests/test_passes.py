@@ -86,8 +86,8 @@ def check(case, results):
         assert value.shape == np.shape(expected)
         assert np.all(np.abs(value - expected) <= roundoffs * u * size)
 
-    def pulled(value, y, rows=slice(None)):
-        near(value, (y * s[rows]) @ A[rows], down, np.abs(y * s[rows]) @ np.abs(A[rows]))
+    def pulled(value, y, rows=slice(None), roundoffs=max(down, n / 2)):
+        near(value, (y * s[rows]) @ A[rows], roundoffs, np.abs(y * s[rows]) @ np.abs(A[rows]))
 
     def exactly(value, magnitude, share, M, x, offset):
         near(magnitude, np.abs(M) @ np.abs(x), len(x) + 8)
@@ -107,7 +107,7 @@ def check(case, results):
     assert not force[len(sample) :].any()
     force, size = force[: len(sample)], weights * s * (sizes + 2 * np.abs(y))
     near(force, (weights * s * (A @ x - 2 * y))[sample], along, size[sample])
-    pulled(pull, force, sample)
+    pulled(pull, force, sample, down)
 
     exactly(*got["exact_rows"], A, x, b)
     exactly(*got["exact_columns"], A.T, y, c)
@@ -197,7 +197,7 @@ def test_a_sample_is_the_one_that_its_definition_draws(rng, dtype, kernels, n, s
     for sample, operands in ((spread, ()), (systematic, (weights, dtype(0.75), dtype(3)))):
         operands = squares, np.bool_(keeps_all), *operands
         found, expected = (
-            jax.jit(version, static_argnames="size")(*operands, size=size)
+            jax.jit(version, static_argnames="s")(*operands, s=size)
             for version in (sample.__call__, sample.definition)
         )
         np.testing.assert_array_equal(found[0], expected[0])
@@ -210,6 +210,12 @@ def test_an_entry_that_is_not_finite_shows_in_the_norms(kernels, entry):
     for version in (row_norms, row_norms.definition):
         (sums,) = jax.jit(version)(v, None, None, None)
         np.testing.assert_array_equal(sums[::3], [entry, np.inf])
+
+
+@pytest.mark.parametrize("x", [np.ones(4), np.ones(3, "f"), np.ones((3, 1)), np.ones(())])
+def test_an_operand_of_another_type_never_reaches_a_kernel(x):
+    with pytest.raises(TypeError, match="is no `d`"):
+        products.row_products(np.ones((5, 3)), None, x)
 
 
 def test_an_empty_batch(rng, kernels):

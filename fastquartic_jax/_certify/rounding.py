@@ -14,6 +14,7 @@ from .._model.kinks import Pinball
 from .._model.objective import Measure, Objective, Point
 from .._numerics import dot, reciprocal, roundoff, tiny
 from .._passes import quartic
+from .._passes.chunks import RUN
 from .._reductions import inner, largest, length, reduced
 
 
@@ -45,7 +46,9 @@ def estimate_rounding(objective: Objective, point: Point, rows: Array, peak: Arr
     )
     magnitude = objective.row_norm * length(shrink(point.travel)) + objective.b_norm
     residual_error = u * ((2 + objective.data_error) * magnitude + 4 * size)
-    gradient_error = u * (4 + n**0.5 / 4) * objective.row_norm * loss.steepness(peak_size)
+    # A fused pass may keep one long sum, in which repeated values round one way each time.
+    summing = 4 + n**0.5 / 4 + (0 if objective.fused_operands is None else max(n - RUN, 0) / 2)
+    gradient_error = u * summing * objective.row_norm * loss.steepness(peak_size)
     of_rows = _of_rows(objective, size, residual_error, magnitude)
     return _collect(objective, point, of_rows, shrink(gradient_error))
 

@@ -40,7 +40,7 @@ def draw_sample(
 
     def one_block(weights: Array, squares: Array) -> tuple[Array, ...]:
         rate, least = ratio(budget, dot(weights, squares)), jnp.asarray(even, weights.dtype)
-        return tuple(systematic(squares, keeps_all, weights, rate, least, size=size))
+        return tuple(systematic(squares, keeps_all, weights, rate, least, s=size))
 
     sample, boosted = join_by_block(blocks, one_block, weights, row_squares)
     return sample, boosted
@@ -53,6 +53,6 @@ def spread_sample(row_squares: Array, size: int, keeps_all: Array) -> tuple[Arra
     """
     blocks = row_blocks(len(row_squares))
     sample, boosted = join_by_block(
-        blocks, lambda own: spread(own, keeps_all, size=size // blocks), row_squares
+        blocks, lambda own: spread(own, keeps_all, s=size // blocks), row_squares
     )
     return sample, boosted

@@ -1,14 +1,12 @@
 """A Cholesky factor together with its inverse, each backward stable."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.deadlock import few_at_a_time
 from .._numerics import identity
 from .gram import NATIVE_UP_TO
-from .primitive import Pass, Results
+from .primitive import Pass, Results, Run, Types
 
 
 def _cholesky(matrix: Array, chosen: Array | None) -> Results:
@@ -26,10 +24,8 @@ def _cholesky(matrix: Array, chosen: Array | None) -> Results:
     return few_at_a_time(factorise, len(matrix) ** 3)(matrix)
 
 
-def _native(run: Callable[..., Results], matrix: Array, chosen: Array | None) -> Results:
-    if len(matrix) > NATIVE_UP_TO:
-        return _cholesky(matrix, chosen)
-    return run([matrix.shape] * 2, matrix, chosen)
+def _native(run: Run, types: Types, matrix: Array, chosen: Array | None) -> Results:
+    return _cholesky(matrix, chosen) if len(matrix) > NATIVE_UP_TO else run(types, matrix, chosen)
 
 
-cholesky = Pass("cholesky", _cholesky, lambda matrix, _: [matrix.shape] * 2, _native)
+cholesky = Pass("cholesky", "dd ?d -> dd dd", _cholesky, _native)

@@ -85,7 +85,7 @@ def sum_over_rows(
                 arrays if sample is None else sample,
             )
             A, present, weights, *others = own if sample is None else _gather(arrays, own)
-            is_new = start + lax.broadcasted_iota(jnp.int32, weights.shape, 0) >= index * size
+            is_new = start + lax.iota(jnp.int32, size) >= index * size
             return part(present_rows(A, present), jnp.where(is_new, weights, 0), *others)
 
         if size == rows:
@@ -100,7 +100,7 @@ def sum_over_rows(
     return sum_by_block(row_blocks(len(A)), one_block, (A, present, weights, *by_row), sample)
 
 
-def map_over_rows(part: Callable[[Any], Tree], shape: tuple[int, int], by_row: Any) -> Tree:
+def map_over_rows(part: Callable[[Any], Tree], shape: tuple[int, ...], by_row: Any) -> Tree:
     """`part(by_row)`, for a function that treats each row alone."""
     blocks = row_blocks(shape[0])
     n = shape[0] // blocks

@@ -5,7 +5,6 @@ value plus that share of a roundoff of its magnitude. No version's share is abov
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jax import Array
 from .._backend.sharding import row_blocks, sum_by_block
 from .._numerics import grid_for, joint_sums, roundoff, to_grid, truncate
 from .chunks import present_rows
-from .primitive import Pass, Results, Shapes
+from .primitive import Pass, Results, Run, Types
 from .products import column_magnitudes, row_magnitudes
 
 
@@ -49,7 +48,9 @@ def _exact(axis: int, A: Array, present: Array | None, x: Array, offset: Array |
     grid = jnp.expand_dims(grid_for(magnitude), axis)
 
     def sums(A: Array, present: Array | None, x: Array) -> tuple[Array, ...]:
-        parts = split_product(present_rows(A, present), jnp.expand_dims(x, 1 - axis), grid)
+        # With the same parts of A in both products of an evaluation, XLA would store them whole.
+        m, x = (A, x[None, :]) if axis else (-A, -x[:, None])
+        parts = split_product(present_rows(m, present), x, grid)
         return joint_sums(parts, axis)
 
     on_grid, remainder = sum_by_block(1 if axis else row_blocks(len(A)), sums, A, present, x)
@@ -57,15 +58,13 @@ def _exact(axis: int, A: Array, present: Array | None, x: Array, offset: Array |
     return value, magnitude, jnp.asarray(error_share(A.dtype, len(x)), A.dtype)
 
 
-def _along(axis: int, name: str) -> Pass:
-    def shapes(A: Array, *_: object) -> Shapes:
-        return [(A.shape[1 - axis],)] * 2 + [()]
-
-    def native(run: Callable[..., Results], A: Array, *operands: Array | None) -> Results:
-        return *run(shapes(A)[:2], A, *operands), native_share(A.dtype, A.shape[axis])
-
-    return Pass(name, functools.partial(_exact, axis), shapes, native)
+def _native(run: Run, types: Types, A: Array, present: Any, x: Array, offset: Any) -> Results:
+    return *run(types[:2], A, present, x, offset), native_share(A.dtype, len(x))
 
 
-exact_row_products = _along(1, "exact_row_products")
-exact_column_products = _along(0, "exact_column_products")
+exact_row_products = Pass(
+    "exact_row_products", "nd ?n d n -> n n .", functools.partial(_exact, 1), _native
+)
+exact_column_products = Pass(
+    "exact_column_products", "nd ?n n d -> d d .", functools.partial(_exact, 0), _native
+)

@@ -1,13 +1,12 @@
 """The Gram matrix. No sum in A's dtype is longer than a `RUN`, so its error is free of n."""
 
-from collections.abc import Callable
-
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._numerics import dot
 from .chunks import places_in_matrix, product_in_runs, sum_over_rows
-from .primitive import Pass, Results, Shapes
+from .primitive import Pass, Results, Run, Types
 from .products import scaled
 
 NATIVE_UP_TO = 2048  # columns; beyond, a library's blocking and its use of many cores win
@@ -32,20 +31,16 @@ def _gram(
     return [sum_over_rows(of_rows, A, present, weights, sample, row_scale)]
 
 
-def _shapes(A: Array, *operands: Array | None) -> Shapes:
-    return [(A.shape[1] if operands[-1] is None else len(operands[-1]),) * 2]
-
-
-def _native(run: Callable[..., Results], A: Array, *operands: Array | None) -> Results:
-    (size, _), (*others, sample, basis) = _shapes(A, *operands)[0], operands
+def _native(run: Run, types: Types, A: Array, *operands: Array | None) -> Results:
+    (size, _), (*others, sample, basis) = types[0].shape, operands
     if size > NATIVE_UP_TO:
         return gram.definition(A, *operands)
     others.append(places_in_matrix(sample, len(A)))
     if basis is None:
-        return run([(size, size)], A, *others, None)
+        return run(types, A, *others, None)
     spare = -size % (16 if size > 8 else 8)  # the kernel takes whole vectors of its transpose
-    (padded,) = run([(size + spare,) * 2], A, *others, jnp.pad(basis.T, ((0, 0), (0, spare))))
-    return [padded[:size, :size]]
+    padded = jax.ShapeDtypeStruct((size + spare,) * 2, A.dtype)
+    return [run([padded], A, *others, jnp.pad(basis.T, ((0, 0), (0, spare))))[0][:size, :size]]
 
 
-gram = Pass("gram", _gram, _shapes, _native)
+gram = Pass("gram", "nd ?n n n d #s kd -> kk", _gram, _native)

@@ -16,22 +16,24 @@ from .._backend import devices
 from .._backend.sharding import vary, varying_like
 from .._backend.versions import enable_x64
 from . import library
+from .signature import result_types
 
 Results = Sequence[Array]
-Shapes = Sequence[tuple[int, ...]]
+Types = Sequence[jax.ShapeDtypeStruct]
+Run = Callable[..., Results]  # calls a kernel, with the types of its results and then its operands
 
 
 class _Call(NamedTuple):
     given: tuple[bool, ...]  # the operands that are not None
-    static: tuple[tuple[str, int], ...]
-    shapes: Shapes  # of the results
-    mapped: tuple[tuple[bool, ...], ...] = ()  # by each `vmap`, from the outermost
+    sizes: tuple[tuple[str, int], ...]
+    types: Types  # of a member's results
+    batch: tuple[int, ...] = ()
+    mapped: tuple[tuple[bool, ...], ...] = ()  # the operands that have each of those axes
 
     def for_each_member(self, function: Callable[..., Results], arrays: Results) -> Results:
         def member(*arrays: Array) -> Results:
             in_order = iter(arrays)
-            operands = (next(in_order) if is_given else None for is_given in self.given)
-            return list(function(*operands, **dict(self.static)))
+            return list(function(*(next(in_order) if given else None for given in self.given)))
 
         batch: Callable[..., Results] = member
         for has_axis in reversed(self.mapped):
@@ -41,23 +43,20 @@ class _Call(NamedTuple):
 
 
 class Pass:
-    """`definition` takes an array and then more arrays or None, and returns arrays of its dtype.
+    """`definition` takes arrays or None, and the sizes that those do not give as keywords.
 
-    On a CPU the kernel of this name replaces it. `native(run, *operands)` may stand between the
-    two, where `run(shapes, *operands)` calls the kernel. The first few results may be
-    `indices` instead, and keyword arguments are static.
+    On a CPU the kernel of this name replaces it. `native(run, types, *operands)` may stand between.
     """
 
     def __init__(
         self,
         name: str,
+        signature: str,
         definition: Callable[..., Results],
-        shapes: Callable[..., Shapes],
-        native: Callable[..., Results] | None = None,
-        indices: int = 0,
+        native: Callable[..., Results] = lambda run, *arguments: run(*arguments),
     ) -> None:
-        self.name, self.definition, self._shapes = name, definition, shapes
-        self._native, self._indices = native or self._directly, indices
+        self.name, self.definition = name, definition
+        self._signature, self._native = signature, native
         self._primitive = primitive = Primitive(name)
         primitive.multiple_results = True
         primitive.def_impl(self._plain)
@@ -67,43 +66,31 @@ class Pass:
         mlir.register_lowering(primitive, functools.partial(_lower, self._plain))
         mlir.register_lowering(primitive, self._lower_for_cpu, platform="cpu")
 
-    def __call__(self, *operands: Array | None, **static: int) -> Results:
-        arrays = [jnp.asarray(operand) for operand in operands if operand is not None]
+    def __call__(self, *operands: Array | None, **sizes: int) -> Results:
+        operands = jax.tree.map(jnp.asarray, operands)
+        arrays, types = jax.tree.leaves(operands), result_types(self._signature, operands, sizes)
         if not devices.TUNED_FOR_CPU or not arrays[0].size:
-            return self.definition(*operands, **static)
-        given = tuple(operand is not None for operand in operands)
+            return self.definition(*operands, **sizes)
+        call = _Call(tuple(one is not None for one in operands), tuple(sizes.items()), types)
         with varying_like(arrays):
-            arrays = vary(arrays)
-        call = _Call(given, tuple(static.items()), tuple(self._shapes(*operands, **static)))
-        results: Results = self._primitive.bind(*arrays, call=call)
+            results: Results = self._primitive.bind(*vary(arrays), call=call)
         return results
 
     def _plain(self, *arrays: Array, call: _Call) -> Results:
-        return call.for_each_member(self.definition, arrays)
+        return call.for_each_member(functools.partial(self.definition, **dict(call.sizes)), arrays)
 
-    def _directly(self, run: Callable[..., Results], *operands: Any, **static: int) -> Results:
-        return run(self._shapes(*operands, **static), *operands)
-
-    def _dtype(self, place: int, matrix: Any) -> Any:
-        return np.dtype(np.int32) if place < self._indices else matrix.dtype
-
-    def _types(self, matrix: Any, *_: Any, call: _Call) -> list[Any]:
-        like = {"weak_type": False, "sharding": matrix.sharding.update(spec=PartitionSpec())}
-        return [
-            matrix.update(shape=shape, dtype=self._dtype(place, matrix), **like)
-            for place, shape in enumerate(call.shapes)
-        ]
+    def _types(self, first: Any, *_: Any, call: _Call) -> list[Any]:
+        like = {"weak_type": False, "sharding": first.sharding.update(spec=PartitionSpec())}
+        return [first.update(shape=call.batch + t.shape, dtype=t.dtype, **like) for t in call.types]
 
     def _batch(self, arrays: Results, axes: Any, call: _Call) -> tuple[Results, list[int]]:
         """What the members share is not broadcast."""
         pairs = list(zip(arrays, axes, strict=True))
         size = next(array.shape[axis] for array, axis in pairs if axis is not None)
-        call = call._replace(
-            shapes=tuple((size, *shape) for shape in call.shapes),
-            mapped=(tuple(axis is not None for axis in axes), *call.mapped),
-        )
+        mapped = tuple(axis is not None for axis in axes)
+        call = call._replace(batch=(size, *call.batch), mapped=(mapped, *call.mapped))
         moved = (array if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in pairs)
-        return self._primitive.bind(*moved, call=call), [0] * len(call.shapes)
+        return self._primitive.bind(*moved, call=call), [0] * len(call.types)
 
     def _jvp(self, arrays: Sequence[Array], tangents: Any, **params: Any) -> Any:
         moving = {k: tangent for k, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
@@ -118,17 +105,16 @@ class Pass:
         if instruction_set is None:
             return _lower(self._plain, context, *values, **params)
 
-        def run(shapes: Shapes, *operands: Any) -> Results:
-            matrix, numbered = operands[0], enumerate(shapes)
-            types = [jax.ShapeDtypeStruct(shape, self._dtype(k, matrix)) for k, shape in numbered]
+        def run(types: Types, *operands: Any) -> Results:
             call = jax.ffi.ffi_call(library.TARGET, types, vmap_method="expand_dims")
             arrays = vary([np.zeros(0, bool) if one is None else one for one in operands])
-            kernel = {"name": self.name, "rank": matrix.ndim, "instruction_set": instruction_set}
+            rank = operands[0].ndim
+            kernel = {"name": self.name, "rank": rank, "instruction_set": instruction_set}
             results: Results = call(*arrays, **kernel)
             return results
 
         def native(*arrays: Array, call: _Call) -> Results:
-            return call.for_each_member(functools.partial(self._native, run), arrays)
+            return call.for_each_member(functools.partial(self._native, run, call.types), arrays)
 
         return _lower(native, context, *values, **params)
 

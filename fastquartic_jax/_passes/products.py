@@ -5,14 +5,19 @@ whatever they hold. A sum of k terms errs by at most `min(k, 512) + 8` roundoffs
 if it runs down a column of products, and by `k + 4` otherwise.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import dot
-from .chunks import places_in_matrix, present_rows, product_in_runs, sampled, sum_over_rows
-from .primitive import Pass, Results, Shapes
+from .chunks import (
+    map_over_rows,
+    places_in_matrix,
+    present_rows,
+    product_in_runs,
+    sampled,
+    sum_over_rows,
+)
+from .primitive import Pass, Results, Run, Types
 
 _MISFUSED_ABOVE, _MISFUSED_BELOW = 2**14, 16  # rows, and columns
 
@@ -29,11 +34,6 @@ def image(A: Array, present: Array | None, x: Array) -> Array:
     return times(A, x) if present is None else jnp.where(present, times(A, x), 0)
 
 
-def pull_back(A: Array, present: Array | None, y: Array, sample: Array | None = None) -> Array:
-    """`y'A`, for a y of several columns."""
-    return sum_over_rows(lambda rows, own: product_in_runs(own, rows), A, present, y, sample)
-
-
 def scaled(scale: Array | None, y: Array) -> Array:
     return y if scale is None else scale * y
 
@@ -43,15 +43,18 @@ def _row_products(A: Array, present: Array | None, x: Array) -> Results:
 
 
 def _column_products(A: Array, present: Array | None, y: Array) -> Results:
-    return [pull_back(A, present, y[:, None])[0]]
+    return [sum_over_rows(lambda rows, y: product_in_runs(y[:, None], rows)[0], A, present, y)]
 
 
 def _row_magnitudes(A: Array, present: Array | None, x: Array) -> Results:
-    return [jnp.sum(jnp.abs(present_rows(A * x[None, :], present)), 1)]
+    def of_rows(rows: tuple[Array, Array | None]) -> Array:
+        return image(jnp.abs(rows[0]), rows[1], jnp.abs(x))
+
+    return [map_over_rows(of_rows, A.shape, (A, present))]
 
 
 def _column_magnitudes(A: Array, present: Array | None, y: Array) -> Results:
-    return [jnp.sum(jnp.abs(present_rows(A * y[:, None], present)), 0)]
+    return [sum_over_rows(lambda rows, y: dot(jnp.abs(y), jnp.abs(rows)), A, present, y)]
 
 
 def _row_squares(A: Array, present: Array | None, x: Array, row_scale: Array | None) -> Results:
@@ -81,23 +84,8 @@ def _normal_product(
     return y, *_column_products(A, present, scaled(row_scale, y))
 
 
-def _for_rows(A: Array, *_: object) -> Shapes:
-    return [A.shape[:1]]
-
-
-def _for_columns(A: Array, *_: object) -> Shapes:
-    return [A.shape[1:]]
-
-
-def _normal_shapes(A: Array, *operands: Array | None) -> Shapes:
-    return [A.shape[:1] if operands[-1] is None else operands[-1].shape, A.shape[1:]]
-
-
-def _native_normal_product(
-    run: Callable[..., Results], A: Array, *operands: Array | None
-) -> Results:
-    sample = places_in_matrix(operands[-1], len(A))
-    return run(_normal_shapes(A, *operands), A, *operands[:-1], sample)
+def _native_normal_product(run: Run, types: Types, A: Array, *operands: Array | None) -> Results:
+    return run(types, A, *operands[:-1], places_in_matrix(operands[-1], len(A)))
 
 
 def _there_and_back(W: Array, x: Array) -> Results:
@@ -106,19 +94,17 @@ def _there_and_back(W: Array, x: Array) -> Results:
     return half, dot(half, W)
 
 
-def _factor_shapes(W: Array, _: Array) -> Shapes:
-    return [W.shape[:1], W.shape[1:]]
+def _native_there_and_back(run: Run, types: Types, W: Array, x: Array) -> Results:
+    return run(types, W, None, None, x, None, None, None, None)
 
 
-def _native_there_and_back(run: Callable[..., Results], W: Array, x: Array) -> Results:
-    return run(_factor_shapes(W, x), W, None, None, x, None, None, None, None)
-
-
-row_products = Pass("row_products", _row_products, _for_rows)
-row_magnitudes = Pass("row_magnitudes", _row_magnitudes, _for_rows)
-row_squares = Pass("row_squares", _row_squares, _for_rows)
-column_products = Pass("column_products", _column_products, _for_columns)
-column_magnitudes = Pass("column_magnitudes", _column_magnitudes, _for_columns)
-column_squares = Pass("column_squares", _column_squares, _for_columns)
-normal_product = Pass("normal_product", _normal_product, _normal_shapes, _native_normal_product)
-there_and_back = Pass("normal_product", _there_and_back, _factor_shapes, _native_there_and_back)
+row_products = Pass("row_products", "nd ?n d -> n", _row_products)
+row_magnitudes = Pass("row_magnitudes", "nd ?n d -> n", _row_magnitudes)
+row_squares = Pass("row_squares", "nd ?n d n -> n", _row_squares)
+column_products = Pass("column_products", "nd ?n n -> d", _column_products)
+column_magnitudes = Pass("column_magnitudes", "nd ?n n -> d", _column_magnitudes)
+column_squares = Pass("column_squares", "nd ?n n d -> d", _column_squares)
+normal_product = Pass(
+    "normal_product", "nd ?n n d n . n #s -> s d", _normal_product, _native_normal_product
+)
+there_and_back = Pass("normal_product", "nd d -> n d", _there_and_back, _native_there_and_back)

@@ -1,18 +1,18 @@
 """The fused passes for Σe⁴, where `e = S (A x − per_unit b)` for the row scale S.
 
-Natively each reads A once. Their errors are those of the products that define them.
+Natively each reads A once. The start and the step only steer, so a device may sum down all n rows
+at once, and they err by up to `n / 2` roundoffs of the terms' sizes.
 """
-
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import roundoff
+from .._numerics import dot, roundoff
 from .._reductions import Compensated, reduced
+from .chunks import present_rows
 from .exact import exact_column_products, exact_row_products, native_share
-from .primitive import Pass, Results, Shapes
-from .products import image, pull_back, scaled
+from .primitive import Pass, Results, Run, Types
+from .products import image, scaled
 
 
 def _start(
@@ -20,7 +20,7 @@ def _start(
 ) -> Results:
     """The residual, and the gradient."""
     e = scaled(scale, image(A, present, x) - per_unit * b)
-    return e, pull_back(A, present, scaled(scale, 4 * e**3)[:, None])[0]
+    return e, dot(scaled(scale, 4 * e**3), present_rows(A, present))
 
 
 def _step(A: Array, present: Array | None, scale: Array | None, h: Array, e: Array) -> Results:
@@ -30,8 +30,8 @@ def _step(A: Array, present: Array | None, scale: Array | None, h: Array, e: Arr
     """
     t = scaled(scale, image(A, present, h))
     terms = e * e * t, e * t * t, t * t * t
-    y = jnp.stack([scaled(scale, term) for term in terms], 1)
-    return t, pull_back(A, present, y), jnp.stack(reduced(*(term * t for term in terms)))
+    y = jnp.stack([scaled(scale, term) for term in terms])
+    return t, dot(y, present_rows(A, present)), jnp.stack(reduced(*(term * t for term in terms)))
 
 
 def _evaluation(
@@ -60,15 +60,13 @@ def _evaluation(
     return e, *gradient, jnp.stack(sums), of_rows, of_columns
 
 
-def _evaluation_shapes(A: Array, *_: object) -> Shapes:
-    return [A.shape[:1], A.shape[1:], A.shape[1:], (6,), (), ()]
-
-
-def _native_evaluation(run: Callable[..., Results], A: Array, *operands: Array | None) -> Results:
+def _native_evaluation(run: Run, types: Types, A: Array, *operands: Array | None) -> Results:
     shares = (native_share(A.dtype, terms) for terms in reversed(A.shape))
-    return *run(_evaluation_shapes(A)[:4], A, *operands), *shares
+    return *run(types[:4], A, *operands), *shares
 
 
-start = Pass("quartic_start", _start, lambda A, *_: [A.shape[:1], A.shape[1:]])
-step = Pass("quartic_step", _step, lambda A, *_: [A.shape[:1], (3, A.shape[1]), (3,)])
-evaluation = Pass("quartic_evaluation", _evaluation, _evaluation_shapes, _native_evaluation)
+start = Pass("quartic_start", "nd ?n n d n . -> n d", _start)
+step = Pass("quartic_step", "nd ?n n d n -> n 3d 3", _step)
+evaluation = Pass(
+    "quartic_evaluation", "nd ?n n d n . d -> n d d 6 . .", _evaluation, _native_evaluation
+)

@@ -1,6 +1,6 @@
 """Passes over a number for each row of A."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._numerics import dot, ratio
 from .._reductions import Compensated, Peak, reduced
-from .primitive import Pass, Results, Shapes
+from .primitive import Pass, Results
 from .products import scaled
 
 CHANCE_STEPS = 2048  # chances are whole numbers of steps, so that their running sum is exact
@@ -42,14 +42,14 @@ def _norms(v: Array, scale: Array | None, multiple: Array | None, counted: Array
     return [jnp.stack(reduced(Compensated(v**4), second, count, Peak(peak)))]
 
 
-def _spread(importance: Array, keeps_all: Array, *, size: int) -> Results:
-    """One row from each run of equal length, by its importance; and each row's weight, which is one
+def _spread(importance: Array, keeps_all: Array, *, s: int) -> Results:
+    """One row from each of s equal runs, by its importance; and each row's weight, which is one
     over its chance if it was drawn. The index n stands for no row. With `keeps_all` none is drawn,
     and all weigh 1."""
     n = len(importance)
-    run = -(-n // size)
-    runs = jnp.pad(importance, (0, size * run - n)).reshape(size, run)
-    places, starts = lax.iota(jnp.int32, run)[None, :], lax.iota(jnp.int32, size)
+    run = -(-n // s)
+    runs = jnp.pad(importance, (0, s * run - n)).reshape(s, run)
+    places, starts = lax.iota(jnp.int32, run)[None, :], lax.iota(jnp.int32, s)
     running = dot(runs, jnp.asarray(np.tri(run).T, runs.dtype))
     # The draws must not follow a table's cycles.
     draws = ((starts.astype(jnp.uint32) * np.uint32(_GOLDEN)) >> 16).astype(runs.dtype) / 2**16
@@ -61,7 +61,7 @@ def _spread(importance: Array, keeps_all: Array, *, size: int) -> Results:
 
 
 def _systematic(
-    squares: Array, keeps_all: Array, weights: Array, rate: Array, least: Array, *, size: int
+    squares: Array, keeps_all: Array, weights: Array, rate: Array, least: Array, *, s: int
 ) -> Results:
     """Likewise, where a row's chance is `rate · weight · square + least` steps, and a row is drawn
     each time that their running sum completes a whole."""
@@ -71,17 +71,13 @@ def _systematic(
     steps = chance.astype(jnp.int32)
     running = jnp.cumsum(steps, dtype=jnp.int32)
     is_drawn = (running % CHANCE_STEPS < steps) & ~keeps_all
-    slot = jnp.where(is_drawn, running // CHANCE_STEPS - 1, size)
-    rows = jnp.full(size, n, jnp.int32).at[slot]
+    slot = jnp.where(is_drawn, running // CHANCE_STEPS - 1, s)
+    rows = jnp.full(s, n, jnp.int32).at[slot]
     sample = rows.set(lax.iota(jnp.int32, n), mode="drop", wrap_negative_indices=False)
-    boosted = jnp.where(slot < size, CHANCE_STEPS / chance * weights, 0)
+    boosted = jnp.where(slot < s, CHANCE_STEPS / chance * weights, 0)
     return sample, jnp.where(keeps_all, weights, boosted)
 
 
-def _sample_shapes(vector: Array, *_: Any, size: int) -> Shapes:
-    return [(size,), vector.shape]
-
-
-row_norms = Pass("row_norms", _norms, lambda *_: [(4,)])
-spread = Pass("spread_sample", _spread, _sample_shapes, indices=1)
-systematic = Pass("systematic_sample", _systematic, _sample_shapes, indices=1)
+row_norms = Pass("row_norms", "n n . n -> 4", _norms)
+spread = Pass("spread_sample", "n ?. -> #s n", _spread)
+systematic = Pass("systematic_sample", "n ?. n . . -> #s n", _systematic)
