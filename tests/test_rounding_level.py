@@ -142,3 +142,13 @@ def test_an_extreme_quantile_has_a_small_gap(rng, dtype):
     under = scipy.optimize.linprog(-A.sum(0, float), A, b, bounds=(None, None)).x
     best = 1e-6 * np.sum(b - A @ under)
     assert sol.converged and abs(sol.value - best) <= sol.gap < 0.01 * best
+
+
+@pytest.mark.parametrize("noise", [3e-3, 3e-5])
+def test_no_tolerance_gives_a_quiet_group_its_own_digits(rng, dtype, noise):
+    groups = np.arange(N) % D
+    b = (rng.normal(size=N) * np.where(groups == 1, noise, 1)).astype(dtype)
+    sol = regress(np.eye(D, dtype=dtype)[groups], b, rtol=0.0)
+    quiet = b[groups == 1].astype(float) / noise
+    best = scipy.optimize.brentq(lambda x: np.sum((x - quiet) ** 3), -9, 9)
+    assert sol.converged and sol.x[1] / noise == pytest.approx(best, abs=1e-3)

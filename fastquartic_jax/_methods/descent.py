@@ -20,6 +20,7 @@ from .._status import Status, first_that_holds
 from .method import Iterate, Method, Outlook
 
 _MAX_ATTEMPTS = 6  # at the certificate; each evaluates afresh, and so gains the dtype's digits
+_POLISHES = 2  # Newton steps past the certificate, for a tolerance of 0
 _LEAST_ROUND = 2  # steps; one alone says little of the rate
 
 
@@ -37,6 +38,8 @@ class State(NamedTuple):
     may_refactor: Array  # no Hessian has failed
     not_convex: Array
     failed: Array  # no step could be found
+    polishes: Array
+    is_polishing: Array
     own: Any = None  # a subclass's
 
     @property
@@ -61,12 +64,15 @@ class Descent(Method):
         margin = expected_margin(self.objective, self.solver, rtol) * jnp.ones_like(rtol)
         aim = verdict.scale, verdict.target, margin, self._is_plain(verdict.value, verdict.target)
         progress = verdict.bound, jnp.zeros_like(rtol)
-        return State(jnp.zeros_like(x), *progress, *aim, count(), ~no, no, ~no, no, no)
+        flags = ~no, no, ~no, no, no
+        return State(jnp.zeros_like(x), *progress, *aim, count(), *flags, count(), no)
 
     def outlook(self, state: State, iterate: Iterate, verdict: Verdict) -> Outlook:
         recent = jnp.where(state.decrement <= state.goal, 0, state.decrease)
         gap = jnp.maximum(finite_or_zero(state.decrement), recent)
-        return Outlook(gap, state.scale, self.condition, gap)
+        # Any floor in f's own terms would be too high for a quiet group of rows.
+        decrease, scale = (jnp.where(state.is_polishing, 0, part) for part in (gap, state.scale))
+        return Outlook(decrease, scale, self.condition, gap)
 
     def move(
         self, state: State, iterate: Iterate, verdict: Verdict, active: Array
@@ -112,9 +118,10 @@ class Descent(Method):
     ) -> tuple[State, Iterate, Status]:
         exhausted = self._is_exhausted(iterate) | (state.attempts + 1 >= _MAX_ATTEMPTS)
         stuck = ~jnp.isfinite(verdict.value) | (~state.may_refactor & self._needs_fresh_hessian)
+        polishes = self._wants_polish(state, iterate, verdict) & ~exhausted
         status = first_that_holds(
             (state.not_convex | verdict.not_convex, Status.NOT_CONVEX),
-            (verdict.converged, Status.CONVERGED),
+            (verdict.converged & ~polishes, Status.CONVERGED),
             (exhausted | stuck | state.failed, Status.NEEDS_FALLBACK),
         )
         # A stale factor's bound goes as the decrement to a power near 2/3.
@@ -122,6 +129,7 @@ class Descent(Method):
         reached = jnp.minimum(state.margin, positive_or_one(verdict.energy / verdict.target))
         # Two failed certificates show that this factor is too stale to pass one.
         stale = (state.attempts > 0) & state.may_refactor & ~iterate.candidate.at_point
+        stale |= polishes
         state = state._replace(
             decrement=jnp.minimum(verdict.energy, verdict.bound),
             decrease=jnp.zeros_like(verdict.value),
@@ -129,11 +137,22 @@ class Descent(Method):
             target=verdict.target,
             margin=reached * jnp.clip(short * jnp.sqrt(short), 1e-3, 0.25),
             is_plain=self._is_plain(verdict.value, verdict.target),
-            attempts=state.attempts + 1,
+            attempts=state.attempts + count(~polishes),
+            polishes=state.polishes + count(polishes),
+            is_polishing=polishes,
             restart=flag(True),
             asked=stale,
         )
         return state, iterate._replace(wants_factor=stale), status
+
+    def _wants_polish(self, state: State, iterate: Iterate, verdict: Verdict) -> Array:
+        """A tolerance of 0 asks for x's digits too, and f cannot show those that only rows with
+        small residuals decide."""
+        is_plain_sum = self.objective.cubic is None and iterate.candidate.held is None
+        if self.objective.loss.degree <= 2 or self.solver.is_iterative or not is_plain_sum:
+            return flag(False)
+        is_wanted = (self.limits.rtol + self.limits.atol == 0) & (state.polishes < _POLISHES)
+        return is_wanted & verdict.converged & ~verdict.plainly_converged & state.may_refactor
 
     @property
     def _needs_fresh_hessian(self) -> bool:
@@ -153,7 +172,8 @@ class Descent(Method):
         return jnp.where(iterate.candidate.at_point, 4 * state.goal, state.goal)
 
     def _is_unfinished(self, state: State, iterate: Iterate) -> Array:
-        return state.decrement > self._present_goal(state, iterate)
+        unfinished = state.decrement > self._present_goal(state, iterate)
+        return jnp.where(state.is_polishing, iterate.candidate.at_point, unfinished)
 
     def _may_move(self, state: State, iterate: Iterate) -> Array:
         unfinished = self._is_unfinished(state, iterate)
@@ -221,7 +241,7 @@ class Descent(Method):
         for_proof = (state.decrement <= state.goal) & self._needs_fresh_hessian
         asks = ((moving & slow) | for_proof) & state.may_refactor & ~at_point
 
-        reached = state.decrement <= self._present_goal(state, iterate)
+        reached = (state.decrement <= self._present_goal(state, iterate)) | state.is_polishing
         iterate = iterate.with_candidate(
             expected_gap=jnp.where(reached, 0, state.decrement / state.margin)
         )
