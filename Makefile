@@ -53,7 +53,7 @@ stress-plain: $(VENV)/has-dev
 	FASTQUARTIC_NATIVE=0 $(BIN)/python tests/stress.py
 
 sanitisers: $(VENV)/has-dev
-	export CC=gcc CXX=g++ CXXFLAGS="$(WARNINGS) -fsanitize=address,undefined -fno-sanitize-recover=all" \
+	export CC=gcc CXX=g++ CXXFLAGS="$(WARNINGS) -O0 -fsanitize=address,undefined -fno-sanitize-recover=all" \
 		&& $(call BUILD,sanitised)
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -q -s -o pythonpath="build/sanitised ." tests/test_passes.py

@@ -1,6 +1,7 @@
 """Builds the native passes. If that fails the install still succeeds, and plain JAX runs them."""
 
 import importlib.util
+import os
 import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -9,8 +10,9 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 SOURCES = Path("fastquartic_jax/_passes/native")
+FLAGS = ["-std=c++17", "-O3", "-g0", "-fvisibility=hidden", *os.environ.get("CXXFLAGS", "").split()]
 # The compensated sums need each rounding to happen where it is written.
-FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden"]
+FLAGS += ["-fno-fast-math", "-ffp-contract=off", "-fno-math-errno"]
 INSTRUCTION_SETS: dict[str, list[str]] = {"baseline": []}
 if sysconfig.get_platform().endswith("x86_64"):
     FLAGS.append("-DFASTQUARTIC_X86")
