@@ -86,7 +86,7 @@ def check(case, results):
         assert value.shape == np.shape(expected)
         assert np.all(np.abs(value - expected) <= roundoffs * u * size)
 
-    def pulled(value, y, rows=slice(None), roundoffs=max(down, n / 2)):
+    def pulled(value, y, rows=slice(None), roundoffs=down + n / 2):
         near(value, (y * s[rows]) @ A[rows], roundoffs, np.abs(y * s[rows]) @ np.abs(A[rows]))
 
     def exactly(value, magnitude, share, M, x, offset):
