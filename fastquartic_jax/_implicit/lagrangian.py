@@ -70,6 +70,7 @@ class Lagrangian:
 
     def _classify_rows(self, weighted: Array) -> None:
         frame, anchor, p = self.frame, self.anchor, self.loss.degree
+        self.weighted = weighted
         self.with_rows = ~frame.exact_fit | (p == 2)
         self.pinned, self.tilt = None, None
         self.smooth = jnp.broadcast_to(
@@ -84,9 +85,13 @@ class Lagrangian:
             self.tilt = jnp.where(self.smooth & weighted, frame.force - self.loss.slope(anchor), 0)
         counts = self.smooth & weighted & self.with_rows
         self.curvature = jnp.where(counts, self.loss.curvature(anchor), 0)
-        free = weighted if self.pinned is None else weighted & ~self.pinned
+        self.free = weighted if self.pinned is None else weighted & ~self.pinned
         self.usual_curvature = self._usual_curvature()
-        self.damping = jnp.where(free, jnp.maximum(self._least_curvature() - self.curvature, 0), 0)
+        self.low_floor, self.high_floor = self._floors()
+
+    def damping(self, floor: Array) -> Array:
+        """What raises each row's curvature to a floor."""
+        return jnp.where(self.free, jnp.maximum(floor - self.curvature, 0), 0)
 
     def _usual_curvature(self) -> Array:
         """Of a row. A kinked loss has none, so its slope over its residual stands in."""
@@ -98,10 +103,13 @@ class Lagrangian:
         apart = anchor if self.pinned is None else jnp.where(self.pinned, 0, anchor)
         return jnp.where(self.answered, ratio(typical_size(force), typical_size(apart)), 0)
 
-    def _least_curvature(self) -> Array:
-        """Where nothing else decides how x moves, least squares does. A share of √u balances the
-        bias that this adds against the rounding that it magnifies.
-        A kinked loss mostly ends at a vertex, where there is only the bias."""
+    def _floors(self) -> tuple[Array, Array]:
+        """Where nothing else decides how x moves, least squares does.
+
+        The low floor is the curvature of a residual near rounding level. The high one, a share of
+        √u, balances its bias against the rounding that it magnifies. A kinked loss mostly ends at
+        a vertex, where there is only the bias.
+        """
         n, u, usual = len(self.anchor), roundoff(self.anchor.dtype), self.usual_curvature
         # A ridge on every coefficient needs no help, so the floor must stay small beside it.
         ridge = self.constant.penalty_weight * self.constant.penalty.ridge / n
@@ -112,10 +120,10 @@ class Lagrangian:
         shares: Array | float = 1  # at an exact fit, each row counts by its weight
         if self.row_scale is not None and self.loss.degree > 2:
             shares = (self.row_scale / largest(self.row_scale)) ** min(self.loss.degree - 2, 2)
-        return jnp.where(
-            usual > 0,
-            u ** (3 / 4 if self.loss.degree == 1 else 1 / 2) * usual,
-            u**0.75 / n * shares,
+        low = max(u ** (3 / 4 * max(self.loss.degree - 2, 2)), tiny(usual.dtype) ** 0.5)
+        high, if_exact = u ** (3 / 4 if self.loss.degree == 1 else 1 / 2), u**0.75 / n * shares
+        return jnp.where(usual > 0, low * usual, if_exact), jnp.where(
+            usual > 0, high * usual, if_exact
         )
 
     def guard(self, data: Data) -> Data:
@@ -146,7 +154,9 @@ class Lagrangian:
         shared = shared._replace(loss=self.loss)
         return scaled_objective(shared, target, scaling, self.frame.constraints, self.unit)
 
-    def __call__(self, data: Data, x: Array, duals: Duals, *, damped: bool = False) -> Array:
+    def __call__(
+        self, data: Data, x: Array, duals: Duals, *, damping: Array | None = None
+    ) -> Array:
         shared, objective, misfit = data[0], self.objective(data), self.misfit(data, x)
         change = (
             1 if self.weights is None or shared.weights is None else shared.weights / self.weights
@@ -157,9 +167,9 @@ class Lagrangian:
         safe = jnp.where(self.smooth, misfit, 1)
         rows = jnp.where(self.smooth, safe * safe if loss.degree == 2 else loss.value(safe), 0)
         rows = change * (rows if self.tilt is None else rows + self.tilt * misfit)
-        if damped:
+        if damping is not None:
             rows = jnp.where(self.with_rows, rows, 0)
-            rows += self.damping * jnp.square(misfit - self.anchor) / 2
+            rows += damping * jnp.square(misfit - self.anchor) / 2
         value = total(rows) + objective.small_part(x)
 
         if self.pinned is not None and duals.force is not None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._backend.control import repeat
+from .._backend.control import Tree, count, when, while_loop
 from .._backend.sharding import varying_like
 from .._backend.versions import ravel_pytree
 from .._driver.conclude import Frame
@@ -23,7 +23,9 @@ from .._model.region import on_side
 from .._numerics import dot, positive_or_one, ratio, roundoff
 from .._reductions import inner, largest, total
 from .._solution import Solution
+from .floor import Floored, factor_with_floor
 from .lagrangian import Data, Duals, Lagrangian
+from .null_space import Linear, NullSpace, absorbed_rows
 
 Optimum = tuple[Array, Array, Duals]  # with x and the value
 Solve = Callable[[Array, Duals], tuple[Array, Duals]]
@@ -41,7 +43,8 @@ def differentiable(
     """And the scaled multipliers."""
     lift = jnp.zeros_like(solution.x[:1]) if isinstance(shared.loss, Largest) else None
     optimum = solution.x, solution.value, Duals(frame.multipliers, frame.force, lift)
-    x, value, duals = attach(linear_solver, (shared, target._replace(x0=None)), optimum, frame)
+    data = shared, target._replace(x0=None)
+    x, value, duals = attach(linear_solver, data, optimum, frame, solution.rank)
     multipliers, side = duals.multipliers, frame.side
     if side is not None and multipliers is not None:
         assert shared.F is not None and target.lower is not None and target.upper is not None
@@ -54,51 +57,69 @@ def differentiable(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def attach(linear_solver: str, data: Data, optimum: Optimum, frame: Frame) -> Optimum:
+def attach(linear_solver: str, data: Data, optimum: Optimum, frame: Frame, rank: Array) -> Optimum:
     return optimum
 
 
 def _attach_jvp(
-    linear_solver: str, primals: tuple[Data, Optimum, Frame], tangents: Any
+    linear_solver: str, primals: tuple[Data, Optimum, Frame, Array], tangents: Any
 ) -> tuple[Optimum, Optimum]:
-    data, _, frame = primals
+    data, _, frame, rank = primals
     optimum = attach(linear_solver, *primals)
     lagrangian = Lagrangian(data, optimum[0], lax.stop_gradient(frame))
-    guard = lagrangian.guard
+    guard, objective = lagrangian.guard, lagrangian.constant
+    is_direct = frame.side is None and frame.force is None
+    with varying_like(primals):
+        solver, like = careful_solver(
+            objective.design, objective.penalty, lagrangian.frame.space, linear_solver
+        )
+        null = NullSpace.of(lagrangian, solver, rank)
+        if lagrangian.present is not None:
+            lagrangian.present &= ~absorbed_rows(lagrangian, null)
+        inverse, floored = (_newton_solve if is_direct else _augmented_solve)(
+            lagrangian, solver, like
+        )
+    rounds = jnp.where(floored.is_uneven, count(2), 1) if is_direct else _MULTIPLIER_STEPS
 
     def if_answered(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: jnp.where(lagrangian.answered, leaf, 0), tree)
 
     # One flat vector: a linear solve cannot be transposed if a part of its input is constant.
     duals = if_answered(optimum[2])
-    point, unpack = ravel_pytree((lagrangian.x, duals))
+    (point, unpack), damping = ravel_pytree((lagrangian.x, duals)), floored.damping
 
     def conditions(data: Data, point: Array) -> Array:
-        return jax.grad(lambda point: lagrangian(data, *unpack(point), damped=True))(point)  # type: ignore[no-any-return]
+        return jax.grad(lambda point: lagrangian(data, *unpack(point), damping=damping))(point)  # type: ignore[no-any-return]
 
-    def times(move: Array) -> Array:
+    def times_at(data: Data, move: Array) -> Array:
         return jax.jvp(functools.partial(conditions, guard(data)), (point,), (move,))[1]  # type: ignore[no-any-return]
+
+    def once(rhs: Array) -> Array:
+        move: Array = ravel_pytree(if_answered(inverse(*unpack(rhs))))[0]
+        return move
+
+    def solve(times: Linear, rhs: Array) -> Array:
+        with varying_like((point, rhs)):
+            return _refined(once, times, rhs, rounds)
 
     value_dot = _data_tangent(
         lambda data: lagrangian(guard(data), lagrangian.x, duals), data, tangents[0]
     )
     push = _data_tangent(lambda data: conditions(guard(data), point), data, tangents[0])
-    is_direct = frame.side is None and frame.force is None
-    with varying_like(primals):
-        inverse = (_newton_solve if is_direct else _augmented_solve)(lagrangian, linear_solver)
+    times = jax.jit(functools.partial(times_at, data))  # so that it is traced once
+    if null is None:
+        move = lax.custom_linear_solve(times, -push, solve, symmetric=True)
+    else:
+        turn = jnp.zeros_like(push)
+        matrices, changes = (_matrices(shared) for shared, _ in (data, tangents[0]))
+        if any(map(_moves, jax.tree.leaves(changes))):
+            source = lax.custom_linear_solve(times, null.metric_times(point), solve, symmetric=True)
+            turn = _data_tangent(
+                lambda own: times_at((data[0]._replace(**own), data[1]), source), matrices, changes
+            )
+        move = null.solve_for_least_norm(times, solve, -push, turn)
 
-    def solve(times: Callable[[Array], Array], rhs: Array) -> Array:
-        def once(rhs: Array) -> Array:
-            move: Array = ravel_pytree(if_answered(inverse(*unpack(rhs))))[0]
-            return move
-
-        with varying_like((point, rhs)):
-            if is_direct:
-                return once(rhs)
-            zeros = jnp.zeros_like(rhs)
-            return repeat(_MULTIPLIER_STEPS, lambda _, move: move + once(rhs - times(move)), zeros)
-
-    x_dot, duals_dot = unpack(lax.custom_linear_solve(times, -push, solve, symmetric=True))
+    x_dot, duals_dot = unpack(move)
     x_dot *= lagrangian.frame.column_scale * lagrangian.unit
     value_dot = lagrangian.loss.unscale(value_dot, lagrangian.unit)
     return optimum, if_answered((x_dot, value_dot, duals_dot))
@@ -107,14 +128,19 @@ def _attach_jvp(
 attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def _data_tangent(function: Callable[[Data], Any], data: Data, tangent: Data) -> Any:
+def _matrices(shared: Shared) -> dict[str, Any]:
+    """Those that can turn the null space."""
+    return {name: getattr(shared, name) for name in ("A", "G", "T", "C")}
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.floating)
+
+
+def _data_tangent(function: Callable[[Tree], Any], data: Tree, tangent: Tree) -> Any:
     """A JVP over the perturbed leaves only: a zero tangent for A would cost a pass over it."""
     leaves, tree = jax.tree.flatten(data)
-    moving = {
-        index: leaf
-        for index, leaf in enumerate(jax.tree.leaves(tangent))
-        if not isinstance(leaf, SymbolicZero) and jnp.issubdtype(leaf.dtype, jnp.floating)
-    }
+    moving = {index: leaf for index, leaf in enumerate(jax.tree.leaves(tangent)) if _moves(leaf)}
 
     def of_moving(values: dict[int, Array]) -> Any:
         merged = [values.get(index, leaf) for index, leaf in enumerate(leaves)]
@@ -123,23 +149,22 @@ def _data_tangent(function: Callable[[Data], Any], data: Data, tangent: Data) ->
     return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]
 
 
-def _factorise(lagrangian: Lagrangian, solver: NormalSolver, like: Any, weights: Array) -> Factor:
-    """A margin keeps the factor positive where T cancels the rest, and refinement removes it."""
-    objective = lagrangian.constant
-    curvature = objective.curvature(lax.stop_gradient(lagrangian.x))
-    margin = 1 if curvature is None or solver.is_iterative else 1 + roundoff(weights.dtype) ** 0.5
-    factor = solver.factorise(margin * weights, objective.penalty_weight, like, curvature)
-    return factor._replace(weights=weights)
+def _refined(once: Linear, times: Linear, rhs: Array, rounds: Array | int) -> Array:
+    """Iterative refinement. A right side of zeros costs nothing."""
+
+    def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, move = carry
+        return done + 1, move + once(when(done > 0, lambda rhs: rhs - times(move), rhs))
+
+    start = count(), jnp.zeros_like(rhs)
+    return while_loop(lambda carry: (carry[0] < rounds) & jnp.any(rhs != 0), refine, start)[1]
 
 
-def _newton_solve(lagrangian: Lagrangian, linear_solver: str) -> Solve:
+def _newton_solve(lagrangian: Lagrangian, solver: NormalSolver, like: Any) -> tuple[Solve, Floored]:
     """With the Hessian, in the space that the equalities allow."""
     objective, x = lagrangian.constant, lax.stop_gradient(lagrangian.x)
-    solver, like = careful_solver(
-        objective.design, objective.penalty, lagrangian.frame.space, linear_solver
-    )
-    factor = _factorise(lagrangian, solver, like, lagrangian.curvature + lagrangian.damping)
-    curvature, constraints = objective.curvature(x), objective.constraints
+    floored = factor_with_floor(lagrangian, solver, like)
+    factor, curvature, constraints = floored.factor, objective.curvature(x), objective.constraints
 
     def solve(force: Array, excess: Duals) -> tuple[Array, Duals]:
         if constraints is None or excess.multipliers is None:
@@ -152,15 +177,18 @@ def _newton_solve(lagrangian: Lagrangian, linear_solver: str) -> Solve:
             result = move, Duals(multipliers, None, None)
         return _unless_failed(factor, result)
 
-    return solve
+    return solve, floored
 
 
-def _augmented_solve(lagrangian: Lagrangian, linear_solver: str) -> Solve:
+def _augmented_solve(
+    lagrangian: Lagrangian, solver: NormalSolver, like: Any
+) -> tuple[Solve, Floored]:
     """One step of the method of multipliers: the held limits and kinks are stiff rows of M."""
     objective, frame, pinned = lagrangian.constant, lagrangian.frame, lagrangian.pinned
     design, region, u = objective.design, objective.region, roundoff(objective.unit.dtype)
     squares = design.matrix.squared_norms(design.column_scale, design.row_scale)
-    weights, usual = lagrangian.curvature + lagrangian.damping, lagrangian.usual_curvature
+    weights = lagrangian.curvature + lagrangian.damping(lagrangian.high_floor)
+    usual = lagrangian.usual_curvature
     # The largest curvatures below p = 2 belong to rows that are all but pinned.
     counted = weights if pinned is None else jnp.minimum(weights, usual)
     curvature = total(counted * squares) + objective.penalty_weight * largest(
@@ -173,7 +201,6 @@ def _augmented_solve(lagrangian: Lagrangian, linear_solver: str) -> Solve:
     ):  # the rows' slopes must not move x, though they meet no curvature
         penalty = jnp.maximum(penalty, usual * total(squares) * u**-_FACTOR_DIGITS)
 
-    solver, like = careful_solver(design, objective.penalty, frame.space, linear_solver)
     if isinstance(solver, DenseSolver):
         solver = replace(solver, accepted_error=u**_FACTOR_DIGITS)
     if lagrangian.side is not None:
@@ -187,8 +214,8 @@ def _augmented_solve(lagrangian: Lagrangian, linear_solver: str) -> Solve:
             of_rows = jnp.concatenate([of_rows, jnp.full(len(eye), u**0.5 * curvature / len(eye))])
         solver = solver.holding(Stiffness(rows, of_rows, region.of_bounds(of_limits)))
     pins = 0 * squares if pinned is None else jnp.where(pinned, ratio(penalty, squares), 0)
-    factor = _factorise(lagrangian, solver, like, weights + pins)
-    hessian = objective.curvature(lax.stop_gradient(lagrangian.x))
+    floored = factor_with_floor(lagrangian, solver, like, pins)
+    factor, hessian = floored.factor, objective.curvature(lax.stop_gradient(lagrangian.x))
     sign = 0 if frame.force is None else jnp.sign(frame.force)
     if isinstance(objective.loss, Largest) and pinned is not None:
         fit, schur = solver.border(factor, jnp.where(pinned, sign, 0))
@@ -209,7 +236,7 @@ def _augmented_solve(lagrangian: Lagrangian, linear_solver: str) -> Solve:
             force = pins * (design.times(move) - (0 if lift is None else sign * lift) - force)
         return _unless_failed(factor, (move, Duals(multipliers, force, lift)))
 
-    return solve
+    return solve, floored
 
 
 def _unless_failed(factor: Factor, result: tuple[Array, Duals]) -> tuple[Array, Duals]:
