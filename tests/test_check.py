@@ -13,6 +13,7 @@ from scipy.optimize import linprog, minimize
 import fastquartic_jax as fq
 from bench.device.problems import table
 from fastquartic_jax import check
+from fastquartic_jax._passes.library import describe
 from fastquartic_jax.check import reference
 from fastquartic_jax.check.measurement import Problem, measure
 from fastquartic_jax.check.peer import newton
@@ -27,7 +28,8 @@ def facts_of(problem, dtype="float64"):
 
 def test_the_quick_check_passes_and_prints_a_table(capsys):
     assert check.check_device(quick=True)
-    lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
+    setting, _, *lines = capsys.readouterr().out.splitlines()
+    assert setting.endswith(describe())
     header, _, *rows = (line.split("|")[1:-1] for line in lines)
     table = [dict(zip(map(str.strip, header), map(str.strip, row), strict=True)) for row in rows]
     assert [row["Result"] for row in table] == ["ok", "ok"]

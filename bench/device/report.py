@@ -74,6 +74,8 @@ class Report:
         allowed = min(self._seconds_left(), _SHARE_OF_ONE_JOB * self.seconds)
         # Workers share the device, and the first call must not come from a cache.
         settings = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+        if device["as_accelerator"]:
+            settings["FASTQUARTIC_NATIVE"] = "0"
         with tempfile.TemporaryFile("w+", errors="replace") as log:
             with subprocess.Popen(
                 [*WORKER, json.dumps(request)],

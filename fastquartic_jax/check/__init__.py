@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from .. import FastQuartic, __version__, l4_regression, lp_regression
 from .._backend.devices import has_float64
 from .._backend.versions import enable_x64
+from .._passes.library import describe
 from . import reference
 from .measurement import Arrays, Facts, Problem, measure
 from .peer import newton
@@ -50,9 +51,10 @@ def check_device(quick: bool = False) -> bool:
 
 
 def setting() -> str:
-    """The versions and the device."""
+    """The versions, the device, and which passes run there."""
     device = next(iter(jnp.zeros(()).devices()))
-    return f"fastquartic-jax {__version__}, JAX {jax.__version__}, on {device.device_kind}."
+    versions = f"fastquartic-jax {__version__}, JAX {jax.__version__}"
+    return f"{versions}, on {device.device_kind}. {describe()}"
 
 
 def _row(name: str, dtype: str, facts: Facts) -> str:
