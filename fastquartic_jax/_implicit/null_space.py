@@ -28,12 +28,13 @@ class NullSpace(NamedTuple):
     metric: Array  # the diagonal of the caller's norm in the solver's units, up to a factor
 
     @staticmethod
-    def of(lagrangian: Lagrangian, solver: NormalSolver, rank: Array) -> "NullSpace | None":
+    def of(lagrangian: Lagrangian, solver: NormalSolver) -> "NullSpace | None":
         """None where x is just some minimiser."""
         if solver.is_iterative or lagrangian.side is not None:
             return None
-        ridge, scale = solver.penalty.ridge, lagrangian.frame.column_scale
-        exists = jnp.where(rank < 0, jnp.any(ridge == 0), rank < len(ridge)) & lagrangian.answered
+        scale = lagrangian.frame.column_scale
+        anywhere = probe(len(scale), scale.dtype)
+        exists = jnp.any(solver.without_null_part(anywhere) != anywhere) & lagrangian.answered
         middle = jnp.sqrt(largest(scale)) / jnp.sqrt(largest(reciprocal(scale)))
         least = tiny(scale.dtype) ** (1 / 4)  # the metric's reciprocal must stay well in range
         metric = jnp.square(jnp.clip(scale / middle, least, 1 / least))

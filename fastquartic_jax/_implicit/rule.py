@@ -44,7 +44,7 @@ def differentiable(
     lift = jnp.zeros_like(solution.x[:1]) if isinstance(shared.loss, Largest) else None
     optimum = solution.x, solution.value, Duals(frame.multipliers, frame.force, lift)
     data = shared, target._replace(x0=None)
-    x, value, duals = attach(linear_solver, data, optimum, frame, solution.rank)
+    x, value, duals = attach(linear_solver, data, optimum, frame)
     multipliers, side = duals.multipliers, frame.side
     if side is not None and multipliers is not None:
         assert shared.F is not None and target.lower is not None and target.upper is not None
@@ -57,14 +57,14 @@ def differentiable(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def attach(linear_solver: str, data: Data, optimum: Optimum, frame: Frame, rank: Array) -> Optimum:
+def attach(linear_solver: str, data: Data, optimum: Optimum, frame: Frame) -> Optimum:
     return optimum
 
 
 def _attach_jvp(
-    linear_solver: str, primals: tuple[Data, Optimum, Frame, Array], tangents: Any
+    linear_solver: str, primals: tuple[Data, Optimum, Frame], tangents: Any
 ) -> tuple[Optimum, Optimum]:
-    data, _, frame, rank = primals
+    data, _, frame = primals
     optimum = attach(linear_solver, *primals)
     lagrangian = Lagrangian(data, optimum[0], lax.stop_gradient(frame))
     guard, objective = lagrangian.guard, lagrangian.constant
@@ -73,7 +73,7 @@ def _attach_jvp(
         solver, like = careful_solver(
             objective.design, objective.penalty, lagrangian.frame.space, linear_solver
         )
-        null = NullSpace.of(lagrangian, solver, rank)
+        null = NullSpace.of(lagrangian, solver)
         if lagrangian.present is not None:
             lagrangian.present &= ~absorbed_rows(lagrangian, null)
         inverse, floored = (_newton_solve if is_direct else _augmented_solve)(
