@@ -33,6 +33,19 @@ def test_x_stays_a_good_fit_whatever_the_status(rng, dtype, far):
         assert reached <= (1 if sol.converged else 10) * known
 
 
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_no_ridge_turns_a_solved_problem_into_a_refused_one(rng, dtype):
+    solve = jax.jit(lambda A, b, ridge: fq.l4_regression(A, b, ridge=ridge))
+    for noise in (1, 30):
+        left = rng.normal(size=(ROWS, 3))
+        A = (left @ rng.normal(size=(3, COLUMNS))).astype(dtype)
+        b = (A @ rng.normal(size=COLUMNS) + noise * rng.uniform(-1, 1, ROWS)).astype(dtype)
+        least = float(Reference(left, b).minimum()[1])
+        for ridge in np.logspace(-7, -2, 21, dtype=dtype):
+            sol = solve(A, b, ridge)
+            assert sol.converged and abs(sol.value - least) <= 1e-4 * least + 10 * ridge
+
+
 def test_a_linear_term_that_a_faint_ridge_holds_is_solved_if_it_gains_nothing_visible(rng):
     A = np.repeat(rng.normal(size=(40, 3)), 2, axis=1).astype(np.float32)
     b, c = (1e5 * rng.normal(size=40)).astype(np.float32), rng.normal(size=6).astype(np.float32)

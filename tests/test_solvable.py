@@ -33,6 +33,18 @@ def test_a_derived_column_beside_nearly_derived_ones(rng, dtype):
             )
 
 
+def test_a_total_beside_weak_directions_in_other_columns(rng, dtype):
+    """Their sizes fade as those of a basis of powers do."""
+    step = 2.5 * np.finfo(dtype).eps ** (1 / 3)
+    for _ in range(5):
+        first, second, *others = rng.normal(size=(5, N))
+        powers = np.cumsum(others * step ** np.arange(3)[:, None], axis=0)
+        A = np.c_[first, second, powers.T, first + second]
+        case = hard.Case(A, rng.normal(size=N), columns=[0, 1, 2, 3, 4]).cast(dtype)
+        sol = regress(*case[:5], solver=SOLVERS["default"])
+        assert (sol.status.name, int(sol.rank)) == ("CONVERGED", 5)
+
+
 def test_a_square_of_a_few_years_is_not_mistaken_for_a_derived_column(rng):
     for first in (2005, 2010, 2015):
         years = rng.integers(first, 2021, N) * 1.0

@@ -44,6 +44,8 @@ _ROW_MISFIT = {4: 8, 8: 64}  # likewise in the worst row
 _EXACT_MISFIT = 1 / 64
 _RIDGE_MARGIN = 2  # a ridge holds a direction less firmly in a Hessian, whose row weights exceed 1
 _NULL_BELOW = 16  # by the whitener, in which a null direction is as long as 1 / (2u)
+_LEAST_OVERLAP = 2**-10  # of two directions' squared entries, if they share columns
+_FAINT_BELOW = 16 * _RESOLVED_ABOVE
 _MOST_SPILL = 0.25
 _SQUARINGS = 5  # they part a size of 10u from the few that rounding gives a null direction
 _FITS = 2  # each cuts a null vector's own error by the factor's
@@ -90,6 +92,10 @@ def _restrict(solver: DenseSolver, factor: Factor, allowed: Array | None) -> Sub
     kept = (sizes > _RIDGE_MARGIN * _RESOLVED_ABOVE * u) & (
         diagonal_of(overlaps) < (2 / _NULL_BELOW) ** 2
     )
+    # A faint ridge may lift some of the null directions just enough to be kept. They go together.
+    of_ridge = dot(jnp.square(directions), solver.penalty.ridge / size / size)
+    is_lifted, is_split = 2 * of_ridge > sizes**2, ~kept & (of_ridge > (_NULL_BELOW * u) ** 2)
+    kept &= ~(is_lifted & (sizes < _FAINT_BELOW * u) & jnp.any(is_split))
     null = jnp.where(kept[:, None], 0, directions)
     projector = dot(null.T, null)
     nullity, per_weakest = reduced(diagonal_of(projector), Peak(jnp.where(kept, 1 / sizes, 1)))
@@ -130,7 +136,9 @@ def _restrict(solver: DenseSolver, factor: Factor, allowed: Array | None) -> Sub
     is_leak = jnp.abs(witnesses) < u**0.75 * jnp.max(jnp.abs(witnesses), axis=1, keepdims=True)
     witnesses = jnp.where(is_leak, 0, witnesses) / size[None, :]
     misfits = jax.vmap(functools.partial(_misfit, solver, fitter, usual))(witnesses[:2])
-    resolved = _is_dependence(jnp.maximum(*misfits), sizes, kept, 1 / per_weakest) & separable
+    overlap = dot(jnp.square(directions), diagonal_of(projector))
+    is_near = kept & ~is_lifted & (overlap > _LEAST_OVERLAP)
+    resolved = _is_dependence(jnp.maximum(*misfits), sizes, is_near) & separable
     resolved = ~factor.is_rough & ((nullity == 0) | (resolved & _is_flat(solver, witnesses[2])))
     return Subspace(factor, jnp.where(separable, null_part, 0), count(d - nullity), resolved)
 
@@ -151,16 +159,16 @@ def _without_leaks(projector: Array, root: Array, most_leak: Array) -> Array:
     return jnp.where(sizes > leak, projector, 0)
 
 
-def _is_dependence(misfit: Array, sizes: Array, kept: Array, weakest: Array) -> Array:
-    """Whether a null vector with this misfit counts, given the sizes of all directions.
+def _is_dependence(misfit: Array, sizes: Array, is_near: Array) -> Array:
+    """Whether a null vector with this misfit counts, given A's directions in the same columns.
 
     A basis such as powers of calendar years fades by a steady ratio, and its last direction is
     below rounding level yet not null. Where such a ladder would explain the missing direction,
     only an exact dependence counts. One drop alone is also what a nearly derived column gives,
     so it counts as a ladder only if its square accounts for a misfit above the entries' rounding.
     """
-    u = roundoff(sizes.dtype)
-    rung = kept & (sizes * sizes <= 16 * weakest) & (weakest * weakest <= 64 * u * sizes)
+    u, weakest = roundoff(sizes.dtype), 1 / largest(jnp.where(is_near, 1 / sizes, 1))
+    rung = is_near & (sizes * sizes <= 16 * weakest) & (weakest * weakest <= 64 * u * sizes)
     squared = (weakest * weakest <= 2 * _RESOLVED_ABOVE * u) & (u / 2 < misfit)
     squared &= misfit <= 16 * weakest * weakest
     fades = squared | (total(rung.astype(sizes.dtype)) > 0)
