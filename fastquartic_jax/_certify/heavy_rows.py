@@ -27,13 +27,12 @@ def is_swamped(
 
     A heavy row shows in b; or else its terms cancel, and it leaves some direction unresolved.
     """
-    if objective.c is not None or objective.cubic is not None:  # f may then be 0 by chance
-        return flag(False)
     loss, u = objective.loss, roundoff(residual.dtype)
     # The norm is then in doubt by about an eighth.
     share = jnp.maximum(limits.rtol, min(loss.degree / 8, 7 / 8))
     gap = jnp.where(is_trusted, verdict.gap, verdict.plain_gap)
     is_coarse = gap > limits.atol + share * verdict.scale
+    is_coarse &= objective.is_nonnegative()  # or else f may be 0 by chance
     # The interior-point method forgives a kink's rounding row by row.
     is_by_row = loss.degree == 1 and not isinstance(loss, Largest)
     is_one_solve = loss.degree == 2 and not (

@@ -29,9 +29,11 @@ from .._numerics import (
     roundoff,
     stored_by_rows,
 )
+from .._passes.chunks import sum_over_rows
 from .._reductions import Peak, largest, reduced, total
 from . import lapack
 from .dense import DenseSolver
+from .dense_matrix import DenseMatrix
 from .matrix import Design, StoredMatrix
 from .normal import Factor
 
@@ -194,7 +196,7 @@ def _median_entries(design: Design) -> Array:
     Heavy rows set a column's scale, but not this. It is found by bisection on the exponent.
     """
     matrix, scale = design.matrix, design.column_scale
-    if not isinstance(matrix, StoredMatrix):
+    if not isinstance(matrix, DenseMatrix | StoredMatrix):  # an operator's entries cannot be read
         return jnp.ones_like(scale)
     span, ones = 3 * jnp.finfo(scale.dtype).maxexp // 4, jnp.ones_like(design.row_squares)
 
@@ -203,7 +205,15 @@ def _median_entries(design: Design) -> Array:
 
     def halve(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
         middle, step = last
-        votes = matrix.sum_terms(vote, ones, rough_exp2(middle) * reciprocal(scale), True)
+        level = rough_exp2(middle) * reciprocal(scale)
+
+        def of_rows(some: Array, ones: Array) -> Array:
+            return dot(ones, vote(some, jnp.ones_like(some), level[None, :]))
+
+        if isinstance(matrix, DenseMatrix):
+            votes = sum_over_rows(of_rows, *matrix.operands, ones)
+        else:
+            votes = matrix.sum_terms(vote, ones, level, True)
         return middle + jnp.where(votes < 0, -step, step), step / 2
 
     first = jnp.full_like(scale, -span / 2), jnp.full((), span / 4, scale.dtype)
