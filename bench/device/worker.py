@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 
+from fastquartic_jax import __version__
 from fastquartic_jax._backend.devices import has_float64
 from fastquartic_jax._backend.versions import enable_x64
-from fastquartic_jax.check import setting
 from fastquartic_jax.check.measurement import Facts, measure
 
 from .. import counts
@@ -30,7 +30,7 @@ def of_device() -> Facts:
     memory = (device.memory_stats() or {}).get("bytes_limit")
     scale = _CPU_SCALE if memory is None else min(memory / _FULL_MEMORY, 1.0)
     return {
-        "setting": f"{setting()}\n\n{machine()}",
+        "setting": f"fastquartic-jax {__version__}. {machine()}",
         "has_float64": has_float64(),
         "scale": scale,
         "copy_rate": _copy_rate(int(_COPIED_BYTES * scale)),
