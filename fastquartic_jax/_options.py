@@ -16,8 +16,8 @@ class FastQuartic(eqx.Module):
         metric: The norm of the tensor steps. "gram" is the paper's A'A; "lewis" weights its
             rows so that the step count depends on d and not on n (dense A only).
         linear_solver: For sparse A: "cg" runs on any device, "direct" factors on the host, and
-            "auto" picks "direct" for a SciPy matrix whose factor will stay sparse, except on a GPU
-            or TPU and under `jax.export`.
+            "auto" keeps a d×d factor if that is cheap. Else it picks "direct" for a SciPy matrix
+            whose factor will stay sparse, except on a GPU or TPU and under `jax.export`.
         fallback: Whether to include the rank and the careful steps. Without them a jitted solve
             compiles faster, and a problem that needs them ends with `Status.NEEDS_FALLBACK`.
         smoothness: The L of the tensor steps. "local" follows the fourth derivative along them,

@@ -12,6 +12,7 @@ LARGE, TARGETS = (700, 200), 24
 SIDE = 8
 EDGES, NODES = 2 * SIDE * (SIDE - 1), SIDE**2
 LONG = 300_007
+WIDE = 20, 300
 
 
 def tall_plain(rng, dtype):
@@ -193,6 +194,54 @@ TARGET_KINDS = [
 ]
 
 
+def raw_years(rng, dtype):
+    """A factor beside powers of a calendar year, which fade to below float32's rounding."""
+    degree = rng.integers(2, 4)
+    year = 2024.0 - rng.permutation(N) % rng.choice([4, 6, 30])
+    levels = np.eye(D - degree)[np.arange(N) % (D - degree)]
+    b = ((year - year.mean()) / year.std()) ** degree + rng.uniform(-1, 1, N)
+    A = np.c_[levels, year[:, None] ** np.arange(1, degree + 1)[None, :]]
+    return Case(A, b, must_solve=dtype == np.float64)
+
+
+def raw_years_and_an_intercept(rng, dtype):
+    """A null direction, behind which the weak ones may hide."""
+    case = raw_years(rng, dtype)
+    case.A[:, :3] = np.c_[np.ones(N), np.eye(2)[np.arange(N) % 2]]
+    return case._replace(columns=list(range(1, D)), must_solve=False)
+
+
+YEAR_KINDS = [raw_years, raw_years_and_an_intercept]
+
+
+def wide_table(rng, dtype):
+    """An intercept, a few levels of many, a calendar year and a price."""
+    n, d = WIDE
+    year, price = rng.integers(1990, 2020, n), rng.lognormal(12, 1, n)
+    A = np.c_[np.ones(n), year, price, np.eye(d - 3)[rng.integers(8, size=n)]]
+    return Case(A, rng.normal(size=n), ridge=10 ** rng.uniform(-2, 3))
+
+
+def wide_unlike_units(rng, dtype):
+    A = rng.normal(size=WIDE) * 10 ** rng.uniform(-3, 3, WIDE[1])
+    return Case(A, rng.normal(size=len(A)), ridge=10 ** rng.uniform(0, 8))
+
+
+def wide_large_entries(rng, dtype):
+    A = rng.normal(size=WIDE)
+    A[rng.choice(len(A), 3), rng.choice(WIDE[1], 3)] = 10 ** rng.uniform(3, 7, 3)
+    return Case(A, rng.normal(size=len(A)), ridge=10 ** rng.uniform(-1, 3))
+
+
+def wide_repeated_rows(rng, dtype):
+    A = rng.normal(size=WIDE)[rng.integers(WIDE[0] // 2, size=WIDE[0])]
+    weights = 10 ** rng.uniform(-2, 2, len(A))
+    return Case(A, rng.normal(size=len(A)), weights=weights, ridge=10 ** rng.uniform(-2, 3))
+
+
+WIDE_KINDS = [wide_table, wide_unlike_units, wide_large_entries, wide_repeated_rows]
+
+
 def _beyond_the_sparse_limit(kind):
     def make(rng, dtype):
         return kind(rng, dtype)._replace(must_solve=False)
@@ -211,7 +260,12 @@ SMALL_SPARSE_KINDS = [
     hard.zero_target,
     hard.lone_category,
     *map(_beyond_the_sparse_limit, [hard.all_terms, hard.heavy_tails, hard.singular_with_ridge]),
-    *map(_beyond_the_sparse_limit, [hard.ill_conditioned, hard.monomials]),
+    *map(_beyond_the_sparse_limit, [hard.ill_conditioned, hard.monomials, *YEAR_KINDS]),
+]
+OPERATOR_KINDS = [
+    hard.plain,
+    hard.dummies_and_intercept,
+    *map(_beyond_the_sparse_limit, [hard.ill_conditioned, *YEAR_KINDS]),
 ]
 
 

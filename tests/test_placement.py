@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from jax import lax
-from problems import D, N, regression
+from problems import D, regression
 
 import fastquartic_jax as fq
 from bench import workloads
@@ -102,7 +102,7 @@ def test_the_default_sparse_solver_stays_on_an_accelerator(monkeypatch, accelera
 
 def test_only_the_direct_solver_needs_qdldl(rng, monkeypatch):
     monkeypatch.setitem(sys.modules, "qdldl", None)
-    A, b = sp.eye_array(N, D), rng.normal(size=N)
+    A, b = sp.eye_array(500), rng.normal(size=500)
     assert "callback" not in str(jax.make_jaxpr(lambda b: descent_alone(A, b))(b))
     with pytest.raises(ImportError, match="needs qdldl"):
         fq.l4_regression(A, b, solver=fq.FastQuartic(linear_solver="direct"))

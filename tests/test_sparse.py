@@ -273,8 +273,8 @@ def test_no_false_certificate_on_ill_conditioned_sparse_data(kind, dtype):
 
 
 def test_export_never_gets_the_host_solver(rng):
-    A, b = sp.csr_array(np.tril(np.ones((8, 4)))), rng.normal(size=8)
+    A, b = sp.vstack([sp.eye_array(500)] * 2), rng.normal(size=1000)
     solver = fq.FastQuartic(fallback=False)
     exported = jax.export.export(jax.jit(lambda b: fq.l4_regression(A, b, solver=solver).value))(b)
     assert "callback" not in exported.mlir_module()
-    np.testing.assert_allclose(exported.call(b), fq.l4_regression(A.toarray(), b).value, rtol=1e-9)
+    np.testing.assert_allclose(exported.call(b), np.sum((b[:500] - b[500:]) ** 4) / 8, rtol=1e-9)

@@ -64,8 +64,7 @@ def read_problem(
     if dense:
         _check_dense(inputs["A"].shape, is_complex, solver)
     else:
-        is_general = has_inequalities or norm.p != 4 or ("C" in inputs and not is_complex)
-        solver = sparse.choose_solver(inputs, is_complex, solver, is_general)
+        solver = sparse.choose_solver(inputs, is_complex, solver, norm.p)
     small = may_pad and padding.is_small(inputs)
     placement = padding.placement(inputs) if small else None
     if small:

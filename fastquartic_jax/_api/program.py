@@ -17,6 +17,7 @@ from .._driver.conclude import Frame
 from .._implicit.rule import differentiable
 from .._linalg.dense_matrix import DenseMatrix
 from .._linalg.matrix import Matrix
+from .._linalg.sparse_matrix import SparseMatrix
 from .._model import complex as complex_problem
 from .._model.data import Shared, Target, as_one_region
 from .._model.region import Region
@@ -24,6 +25,7 @@ from .._numerics import reciprocal
 from .._options import FastQuartic, Limits, Settings
 from .._solution import Multipliers, Solution
 from .._status import Status
+from .sparse import can_factor
 
 _UNOPTIMISED_ENTRIES = 2**12  # up to here a call is all overhead, and better code gains nothing
 
@@ -38,6 +40,17 @@ def run(shared: Shared, target: Target, limits: Limits, settings: Settings) -> S
         settings = settings._replace(has_ridge=bool(np.any(shared.ridge)))
     if not eager:
         return run_compiled(solve, settings, *arrays)
+    solution = _run_in_stages(shared, target, limits, settings)
+    if not _calls_for_a_factor(shared, target, solver, solution):
+        return solution
+    if isinstance(shared.G, SparseMatrix):
+        shared = shared._replace(G=shared.G.to_dense())
+    settings = settings._replace(solver=replace(solver, linear_solver="auto"))
+    return _run_in_stages(shared, target, limits, settings)
+
+
+def _run_in_stages(shared: Shared, target: Target, limits: Limits, settings: Settings) -> Solution:
+    solver, arrays = settings.solver, (shared, target, limits)
     options = _compiler_options(shared.A, arrays)
     # A progress bar would show both tries, and the first's NaN would pass for a fault.
     if solver.refine and not settings.progress and not jax.debug_nans.value:
@@ -47,6 +60,18 @@ def run(shared: Shared, target: Target, limits: Limits, settings: Settings) -> S
         if not solver.fallback or Status.NEEDS_FALLBACK.code not in codes:
             return solution
     return run_compiled(solve, settings, *arrays, compiler_options=options)
+
+
+def _calls_for_a_factor(
+    shared: Shared, target: Target, solver: FastQuartic, solution: Solution
+) -> bool:
+    """Whether an iterative solver could prove nothing, where a d×d factor may."""
+    A = shared.A
+    if isinstance(A, DenseMatrix) or solver.linear_solver == "auto" or not solver.fallback:
+        return False
+    entries = sum(map(len, A.values)) if isinstance(A, SparseMatrix) else sum(A.shape)
+    is_refused = Status.ILL_CONDITIONED.code in np.asarray(solution.status.code)
+    return is_refused and can_factor(A.shape[1], entries, math.prod(target.b.shape[1:]))
 
 
 def _compiler_options(A: Matrix, arrays: object) -> dict[str, bool | int]:

@@ -1,5 +1,6 @@
 """Sparse inputs and operators: their conversion, and the choice of a linear solver."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -22,8 +23,11 @@ _FULL_ENOUGH, _NEARLY_FULL = 1 / 3, 0.9  # the share of real entries in rows pad
 _FEW_ENTRIES = 2**14
 # A factorisation costs about the cube of the widest separator; this is its budget for each entry.
 _FLOPS_FOR_EACH_ENTRY = 4000
-# A d×d Gram matrix of a sparse A takes d products, each of which reads every entry.
-_FEW_COLUMNS, _GRAM_BUDGET, _MOST_FACTORED_COLUMNS = 400, 2**28, 2000
+# A d×d Gram matrix of a sparse A takes d products, each of which reads every entry. The budgets
+# are for columns times entries. A quartic's is the least, as it takes the fewest iterative solves.
+_FEW_COLUMNS, _MOST_FACTORED_COLUMNS = 400, 2500
+_QUARTIC_BUDGET, _GENERAL_BUDGET, _MOST_BUDGET = 2**24, 2**28, 2**32
+_MOST_FACTORED_ENTRIES = 2**26  # of all targets' factors together
 
 
 def sparse_matrix(name: str, matrix: Any, dtype: np.dtype, small: bool = False) -> SparseMatrix:
@@ -124,22 +128,27 @@ def operator_matrix(operator: Any, dtype: np.dtype) -> OperatorMatrix:
     return OperatorMatrix(arrays, (others, tree), operator_shape(operator), dtype)
 
 
-def choose_solver(
-    inputs: dict[str, Any], is_complex: bool, solver: FastQuartic, is_general: bool = False
-) -> FastQuartic:
-    """Refuse what needs a dense A, and settle "auto".
+def can_factor(d: int, entries: int, targets: int) -> bool:
+    """Whether a d×d factor is affordable where an iterative solver will not do."""
+    fits = d <= _MOST_FACTORED_COLUMNS and targets * d * d <= _MOST_FACTORED_ENTRIES
+    return fits and d * entries <= _MOST_BUDGET
 
-    For inequalities or another loss it stays "auto" where a d×d factor is the better choice.
-    """
+
+def choose_solver(
+    inputs: dict[str, Any], is_complex: bool, solver: FastQuartic, p: float = 4
+) -> FastQuartic:
+    """Refuse what needs a dense A, and settle "auto", which stays so for a d×d factor."""
     A, G = inputs["A"], inputs.get("G")
-    has_rows = "C" in inputs or "F" in inputs
     n, d = operator_shape(A) if is_operator(A) else A.shape
-    if is_general and solver.linear_solver == "auto" and solver.metric != "lewis":
-        entries = n + d if is_operator(A) else A.nnz if sp.issparse(A) else A.data.size
-        cheap = d <= _FEW_COLUMNS and d * entries <= _GRAM_BUDGET
-        if cheap or (has_rows and d <= _MOST_FACTORED_COLUMNS):
+    entries = n + d if is_operator(A) else A.nnz if sp.issparse(A) else A.data.size
+    has_rows = ("C" in inputs or "F" in inputs) and not is_complex
+    if solver.linear_solver == "auto" and solver.metric != "lewis" and not is_complex:
+        is_quartic = p == 4 and "lower" not in inputs and "upper" not in inputs
+        budget = _QUARTIC_BUDGET if is_quartic else _GENERAL_BUDGET
+        is_cheap = d <= _FEW_COLUMNS and d * entries <= budget
+        if is_cheap or (has_rows and d <= _MOST_FACTORED_COLUMNS):
             return solver
-    if is_general and has_rows:
+    if has_rows:
         raise ValueError(
             f"With a sparse A, equality and inequality need linear_solver='auto' and at most "
             f"{_MOST_FACTORED_COLUMNS} columns; bounds do not. Convert A to an array."
@@ -162,9 +171,14 @@ def choose_solver(
     if solver.linear_solver != "auto":
         return solver
     # Each solve on the host would stall an accelerator, and an export refuses the callback.
-    on_host = platform(list(inputs.values())) == "cpu" and not exported_for()
+    on_host = platform(list(inputs.values())) == "cpu" and can_call_host() and not exported_for()
     direct = on_host and sp.issparse(A) and (G is None or sp.issparse(G)) and _stays_sparse(A, G)
-    return replace(solver, linear_solver="direct" if direct and host.has_qdldl() else "cg")
+    if direct and host.has_qdldl():
+        return replace(solver, linear_solver="direct")
+    # A kink's weights spread until M is beyond conjugate gradients.
+    if p in (1, math.inf) and can_factor(d, entries, math.prod(inputs["b"].shape[1:])):
+        return solver
+    return replace(solver, linear_solver="cg")
 
 
 def _check_host() -> None:

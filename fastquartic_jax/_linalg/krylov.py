@@ -29,6 +29,8 @@ class Run(NamedTuple):
     steps: Array
     flat_curvature: Array  # of `direction` if that is within the floor, which ends the run; else ∞
     left_out: Array  # the part of b that lies outside M's range, where that was looked for
+    inverse_trace: Array  # Σ 1/θ over the Ritz values of P⁻¹M
+    stretch: Array  # p'Pp of `direction`, over `residual_energy`
 
     @property
     def broke_down(self) -> Array:
@@ -55,7 +57,8 @@ def conjugate_gradients(
         length = jnp.where(flat, 0, ratio(run.residual_energy, curvature))
         residual = run.residual - length * image
         smoothed, residual_energy = precondition(residual)
-        direction = smoothed + ratio(residual_energy, run.residual_energy) * run.direction
+        momentum = ratio(residual_energy, run.residual_energy)
+        direction = smoothed + momentum * run.direction
         gain = length * run.residual_energy
         return Run(
             run.x + length * run.direction,
@@ -67,6 +70,8 @@ def conjugate_gradients(
             run.steps + 1,
             jnp.where(flat, curvature, jnp.inf),
             run.left_out,
+            run.inverse_trace + length * run.stretch,
+            1 + momentum * run.stretch,
         )
 
     def unfinished(run: Run) -> Array:
@@ -113,4 +118,5 @@ def curves_down(run: Run, diagonal: Array) -> Array:
 
 def _start(rhs: Array, direction: Array, residual_energy: Array) -> Run:
     zero, zeros = jnp.zeros_like(residual_energy), jnp.zeros_like(rhs)
-    return Run(zeros, rhs, direction, residual_energy, zero, zero, count(), zero + jnp.inf, zeros)
+    progress = zero, zero, count(), zero + jnp.inf
+    return Run(zeros, rhs, direction, residual_energy, *progress, zeros, zero, zero + 1)

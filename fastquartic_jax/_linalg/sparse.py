@@ -14,18 +14,18 @@ from jax import Array
 
 from .._backend.control import flag, when
 from .._numerics import power_of_two, probe, ratio, roundoff
-from .._reductions import inner
+from .._reductions import inner, largest
 from .host import solve_on_host
 from .krylov import Run, conjugate_gradients, curves_down, solve_in_range
 from .normal import Curvature, Factor, NormalSolver, Penalty, Pencil
 from .sparse_matrix import SparseMatrix
+from .spectrum import Spectrum, probe_spectrum
 
 _MAX_STEPS = 20_000
 _CONVEXITY_STEPS = 200
-# In float32 the iteration goes on until it would have met an eigenvalue this small.
+# With a null space, which a faint ridge may hold, the iteration goes on until it would have met an
+# eigenvalue this small.
 _WEAKEST_SOUGHT = 1e-11
-# While it has been this cheap, it goes on to rounding level, where any weak direction shows.
-_CURIOUS_STEPS = 50
 # A quick solve with less curvature than this, beside the diagonal's, may be mostly null.
 _SUSPECT_CURVATURE = 1e-7
 
@@ -67,6 +67,10 @@ class SparseSolver(NormalSolver):
         u = roundoff(factor.multiple.dtype)
         return jnp.full_like(factor.multiple, u ** (1 / 3) if self.direct else 0.01)
 
+    @property
+    def _max_steps(self) -> int:
+        return 200 if self.direct else min(100 + 20 * self.design.matrix.shape[1], _MAX_STEPS)
+
     def iterate(
         self,
         factor: Factor,
@@ -79,8 +83,7 @@ class SparseSolver(NormalSolver):
         # A's curvature is a sum of squares, which tells a null direction from one of size u.
         # G's cancels, and cannot.
         from_g = factor.penalty_weight * jnp.abs(self.penalty.diagonal() - self.penalty.ridge)
-        A = self.design.matrix
-        steps = 200 if self.direct else min(100 + 20 * A.shape[1], _MAX_STEPS)
+        A, steps = self.design.matrix, self._max_steps
 
         def smooth(residual: Array) -> tuple[Array, Array]:
             return self.smooth(preconditioner or factor, residual)
@@ -176,39 +179,60 @@ class SparseSolver(NormalSolver):
     ) -> Array:
         """For any z with residual r, `g'M⁻¹g = (g + r)'z + r'M⁻¹r`.
 
-        The last term is at most `r' diag(M)⁻¹ r / u`, if M with its diagonal scaled to 1 has no
-        eigenvalue between 0 and the unit roundoff u. That is the one assumption.
+        The last term is at most `r' diag(M)⁻¹ r` over M's least eigenvalue but 0.
         """
         u, diagonal = roundoff(gradient.dtype), _diagonal(factor)
         negligible = jnp.where(enough < jnp.inf, enough / 4, 0)
 
-        def tail(residual: Array) -> Array:
-            return inner(residual / u, ratio(residual, diagonal))  # in this order, or it underflows
+        def size(residual: Array, inverse: Array | float = 1 / u) -> Array:
+            return inner(residual * inverse, ratio(residual, diagonal))  # or else it underflows
 
         def bound(_: Array) -> Array:
-            noise = jnp.maximum((256 * u) ** 2 * tail(gradient), 16 * tail(errors))
+            noise = jnp.maximum((256 * u) ** 2 * size(gradient), 16 * size(errors))
+            inverse, is_singular = self._spectrum(factor, curvature)
+            doubtful = ~(inverse < jnp.inf)
+            inverse = jnp.where(doubtful, 0, inverse)  # the run may yet find negative curvature
+            inverse = jnp.maximum(inverse, (is_singular | doubtful).astype(inverse.dtype) / u)
+            sought = jnp.where(is_singular, jnp.maximum(inverse, 1 / _WEAKEST_SOUGHT), inverse)
 
             def open_question(run: Run) -> Array:
-                unseen = tail(run.residual) * max(u / _WEAKEST_SOUGHT, 1)
-                curious = (run.steps < _CURIOUS_STEPS) & (tail(run.residual) > noise)
                 # On the way to a null direction, the gradient's rounding alone gains this much.
                 spurious = jnp.sqrt(u * noise) * jnp.sqrt(inner(run.x * diagonal, run.x))
                 hopeful = run.energy <= enough + spurious
-                return hopeful & ((unseen > run.energy + negligible) | curious)
+                return hopeful & (size(run.residual, sought) > run.energy + negligible)
 
             run = self.iterate(factor, gradient, curvature, open_question)
             in_range = gradient - run.left_out
             residual = in_range - self.times(factor, run.x, curvature)
-            energy = jnp.abs(inner(in_range + residual, run.x)) + tail(residual)
-            # A solve that fell short, or met a smaller eigenvalue, speaks against the assumption.
-            doubtful = tail(residual) > 4 * (run.energy + negligible + noise)
-            doubtful |= run.energy < 2 * u * inner(run.x * diagonal, run.x)
-            # So does more slope along a flat direction than rounding explains.
-            doubtful |= tail(run.left_out) > noise
+            energy = jnp.abs(inner(in_range + residual, run.x)) + size(residual, inverse)
+            # `noise_energy` allows for no eigenvalue below u. One error at a time meets each.
+            energy += largest(ratio(errors * jnp.maximum(inverse - 1 / u, 0), diagonal) * errors)
+            # More slope along a flat direction than rounding explains shows that it is not null.
+            doubtful |= size(run.left_out) > noise
+            doubtful |= is_singular & (run.energy < 2 * u * inner(run.x * diagonal, run.x))
             energy = jnp.where(doubtful, jnp.inf, energy)
             return jnp.where(curves_down(run, diagonal), -jnp.inf, energy)
 
         return when(enough > 0, bound, jnp.full_like(enough, jnp.inf))
+
+    def _spectrum(self, factor: Factor, curvature: Curvature | None) -> Spectrum:
+        """A ridge or a barrier on every variable bounds it at once. Where one is below rounding
+        level, the probe leaves it out, so that it does not blur a null direction."""
+        u, diagonal = roundoff(factor.multiple.dtype), _diagonal(factor)
+        held = factor.penalty_weight * self.penalty.ridge
+        held += 0 if self.limits is None else self.limits.diagonal
+        is_firm = held >= u * diagonal
+        penalty = replace(self.penalty, ridge=jnp.where(is_firm, self.penalty.ridge, 0))
+        limits = self.limits
+        if limits is not None:
+            limits = limits._replace(diagonal=jnp.where(is_firm, limits.diagonal, 0))
+        firm = replace(self, penalty=penalty, limits=limits)
+        shift = self._shift if self.direct else None
+        return when(
+            ~jnp.all(is_firm) | (curvature is not None),
+            lambda _: probe_spectrum(firm, factor, curvature, diagonal, shift, self._max_steps),
+            Spectrum(largest(ratio(diagonal, held)), flag(False)),
+        )
 
     def is_too_weak(self, factor: Factor, x: Array, image: Array) -> Array:
         bend = inner(factor.weights * image, image) + inner(x, self.penalty.times(x))
@@ -232,6 +256,8 @@ class SparseSolver(NormalSolver):
             return matters(run.residual)
 
         flat = matters(self.iterate(factor, gradient, None, undecided).left_out)
+        # A direction that is only weak looks flat to the iteration too.
+        flat = when(flat, lambda _: self._spectrum(factor, None).inverse < jnp.inf, flat)
         return flat | jnp.any((diagonal == 0) & (gradient != 0))
 
 

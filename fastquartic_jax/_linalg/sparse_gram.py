@@ -7,12 +7,12 @@ from jax import Array, lax
 
 from .._backend.control import count, while_loop
 from .._numerics import dot, ratio
+from .._passes.chunks import product_in_runs
 from .._reductions import inner
 from .matrix import Design
 
 _BATCH = 8  # vectors in one product
 _STORED_IMAGES, _STORED_COLUMNS = 2**24, 128  # beyond, their product costs more than A's
-_BLOCK = 16  # vectors whose images are stored together
 # A vector is weak if it is so much longer than its image. `v'(M w)` errs by that many roundoffs.
 _WEAK_BEYOND = 128
 
@@ -29,7 +29,7 @@ def gram_by_products(design: Design, weights: Array, basis: Array) -> Array:
 
     if math.prod(design.matrix.shape) <= _STORED_IMAGES and len(basis) <= _STORED_COLUMNS:
         stored = images(basis)
-        return dot(stored, stored.T)
+        return product_in_runs(stored.T, stored.T)
 
     def column(vector: Array) -> tuple[Array, Array]:
         image = root * design.times(vector)
@@ -43,14 +43,14 @@ def gram_by_products(design: Design, weights: Array, basis: Array) -> Array:
     places = jnp.argsort(order)
     square = jnp.where(places[:, None] > places[None, :], square, square.T)
 
-    size = min(_BLOCK, len(basis))
+    size = min(max(_STORED_IMAGES // (2 * len(weights)), _BATCH), _STORED_COLUMNS, len(basis))
     blocks = (jnp.sum(weakness > _WEAK_BEYOND**2, dtype=jnp.int32) + size - 1) // size
 
     def pair(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         i, j, square = carry
         own, other = (lax.dynamic_slice_in_dim(order, k * size, size) for k in (i, j))
         both = images(basis[jnp.concatenate([own, other])])
-        block = dot(both[:size], both[size:].T)
+        block = product_in_runs(both[:size].T, both[size:].T)
         square = square.at[own[:, None], other[None, :]].set(block)
         square = square.at[other[:, None], own[None, :]].set(block.T)
         return i + count(j == i), jnp.where(j == i, 0, j + 1), square
