@@ -151,7 +151,7 @@ def test_and_so_they_do_beside_columns_with_no_ridge(rng):
         return jax.jvp(lambda A: fq.lp_regression(A, b, 2, ridge=ridge).x, (A,), (change,))[1]
 
     A, change, b = *rng.normal(size=(2, ROWS, COLUMNS)), rng.normal(size=ROWS)
-    for spared in (1, 5):
+    for spared in (1, 60):
         ridge = rng.uniform(1, 9, COLUMNS) * (np.arange(COLUMNS) >= spared)
         above, below = (fit(A + step * change, ridge) for step in (1e-6, -1e-6))
         np.testing.assert_allclose(slope(A, ridge), (above - below) / 2e-6, atol=1e-6)
