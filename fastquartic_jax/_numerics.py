@@ -31,13 +31,8 @@ def diagonal_matrix(diagonal: Array) -> Array:
     return jnp.where(identity(len(diagonal), bool), diagonal[None, :], 0)
 
 
-def stored_by_rows(a: Array) -> Array:
-    """Write `a` out here, once and in row order. XLA's CPU backend would transpose for each use."""
-    return lax.optimization_barrier(a.ravel()).reshape(a.shape)
-
-
 def joint_sums(terms: Sequence[Array], axis: int) -> tuple[Array, ...]:
-    """Several sums as one reduction. XLA's CPU backend makes that one kernel, with its terms."""
+    """Several sums as one reduction, which reads their common operands once and stores no term."""
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
     return tuple(lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(jnp.add, a, b)), (axis,)))
 

@@ -1,5 +1,7 @@
 """What a GPU does differently: long sums, batches that fill its memory, and SVDs one at a time."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -100,3 +102,13 @@ def test_only_the_members_that_need_a_decomposition_get_one(rng):
     np.testing.assert_array_equal(results[needed], 2 * matrices[needed])
     jax.effects_barrier()
     assert 0 < needed.sum() == len(calls)
+
+
+@pytest.mark.slow
+def test_a_batch_with_one_singular_member_takes_its_svds_alone(rng):
+    A, b = rng.normal(size=(3, 70, 33)), rng.normal(size=(3, 70))
+    A[1, :, 0] = A[1, :, 1]
+    traced = jax.jit(jax.vmap(fq.l4_regression)).trace(A, b)
+    assert set(re.findall(r"f64\[([\d,]+)\] = svd", str(traced.jaxpr))) == {"33,33"}
+    sol = traced.lower().compile()(A, b)
+    assert sol.converged.all() and sol.rank.tolist() == [33, 32, 33]

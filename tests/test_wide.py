@@ -89,6 +89,7 @@ def test_the_least_norm_minimiser_and_a_true_gap(rng, dtype, kind, ridge):
     sol = regress(A.astype(dtype), b, ridge=dtype(ridge))
     A, x = A.astype(dtype).astype(float), np.asarray(sol.x, float)
     best = minimiser(A, b.astype(float), ridge, rank)
+    A = A.astype(np.longdouble)  # at an exact fit, float64's own rounding is as large as the value
     value, optimum = (np.sum((A @ at - b) ** 4) + ridge * at @ at for at in (x, best))
     assert sol.converged
     assert value - optimum <= sol.gap + 1e-14 * optimum

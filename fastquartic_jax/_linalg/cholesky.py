@@ -7,7 +7,7 @@ from .._numerics import diagonal_of, identity
 from .._passes.cholesky import cholesky
 
 
-def cholesky_and_inverse(matrix: Array, allowance: float = 0) -> tuple[Array, Array]:
+def cholesky_and_inverse(matrix: Array) -> tuple[Array, Array]:
     """L' and L⁻¹, where `L L' = matrix`. They hold NaN if it is not positive definite."""
     upper, inverse = cholesky(matrix, None)
     return upper, inverse

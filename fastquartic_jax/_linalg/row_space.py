@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.control import flag
+from .._backend.deadlock import few_at_a_time
 from .._numerics import dot, identity, is_positive, power_of_two, reciprocal, roundoff
 from .._reductions import largest, total
 from . import lapack
@@ -201,4 +202,4 @@ def _inverse_of_lower(triangle: Array) -> Array:
         eye = jnp.eye(len(triangle), dtype=triangle.dtype)
         return lax.linalg.triangular_solve(triangle, eye, left_side=True, lower=True)
 
-    return lapack.few_at_a_time(invert, len(triangle) ** 3)(triangle)
+    return few_at_a_time(invert, len(triangle) ** 3)(triangle)

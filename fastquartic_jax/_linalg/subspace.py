@@ -27,7 +27,6 @@ from .._numerics import (
     reciprocal,
     rough_exp2,
     roundoff,
-    stored_by_rows,
 )
 from .._passes.chunks import sum_over_rows
 from .._reductions import Peak, largest, reduced, total
@@ -69,23 +68,21 @@ def find_subspace(solver: DenseSolver, factor: Factor, allowed: Array | None = N
     """The leading rows of `allowed` span what constraints leave free, and the rest are zeros."""
     whitener = factor.state.whitener
     whole = Subspace(factor, jnp.zeros_like(whitener), count(len(whitener)), ~factor.is_rough)
-    return when(
-        is_doubtful(_RIDGE_MARGIN**2 * factor.condition),
-        lambda _: _restrict(solver, factor, allowed),
-        whole,
-    )
+    needed = is_doubtful(_RIDGE_MARGIN**2 * factor.condition)
+    return when(needed, lambda _: _restrict(solver, factor, allowed, needed), whole)
 
 
-def _restrict(solver: DenseSolver, factor: Factor, allowed: Array | None) -> Subspace:
+def _restrict(
+    solver: DenseSolver, factor: Factor, allowed: Array | None, needed: Array
+) -> Subspace:
     roots, d = factor.state, solver.design.matrix.shape[1]
     u, size = roundoff(roots.root.dtype), jnp.sqrt(positive_or_one(roots.diagonal))
-    # Left to the SVD, the factor's layout would cost two transposes even when this is skipped.
-    scaled = stored_by_rows(finite_or_zero(roots.root / size[None, :]))
+    scaled = finite_or_zero(roots.root / size[None, :])
     if allowed is not None:
         in_play = jnp.any(allowed != 0, axis=1)[None, :]
-        free = jnp.where(in_play, lapack.orthonormal_columns(size[:, None] * allowed.T), 0)
+        free = jnp.where(in_play, lapack.orthonormal_columns(size[:, None] * allowed.T, needed), 0)
         scaled = dot(scaled, free)
-    _, sizes, directions = lapack.svd(scaled)
+    _, sizes, directions = lapack.svd(scaled, needed)
     if allowed is not None:
         directions, scaled = dot(directions, free.T), dot(scaled, free.T)
     # A TPU's SVD may overstate a size by hundreds of roundoffs, but the whitener cannot.
@@ -103,7 +100,7 @@ def _restrict(solver: DenseSolver, factor: Factor, allowed: Array | None) -> Sub
     nullity, per_weakest = reduced(diagonal_of(projector), Peak(jnp.where(kept, 1 / sizes, 1)))
     nullity, projector = jnp.rint(nullity), _without_leaks(projector, scaled, 8 * u * per_weakest)
     column_scale = solver.design.column_scale
-    null_part = _least_norm_projection(projector / size[:, None], column_scale, nullity)
+    null_part = _least_norm_projection(projector / size[:, None], column_scale, nullity, needed)
 
     whitener = jnp.where(kept, 1 / sizes, 0)[:, None] * directions / size[None, :]
     fitter = factor._replace(state=roots._replace(whitener=whitener))
@@ -118,8 +115,8 @@ def _restrict(solver: DenseSolver, factor: Factor, allowed: Array | None) -> Sub
     separable = 4 * u**2 * spill < _MOST_SPILL**2
     error = factor.state.unresolved + 8 * u * jnp.sqrt(jnp.where(separable, stretched, condition))
     roots = roots._replace(
-        whitener=stored_by_rows(jnp.where(separable, whitener - taken, whitener)),
-        root=stored_by_rows(jnp.where(kept, sizes, 0)[:, None] * directions * size[None, :]),
+        whitener=jnp.where(separable, whitener - taken, whitener),
+        root=jnp.where(kept, sizes, 0)[:, None] * directions * size[None, :],
         inverse_diagonal=jnp.where(separable, inverse_diagonal, of_kept),
         error=error,
         is_basis=flag(True),
@@ -179,11 +176,13 @@ def _is_dependence(misfit: Array, sizes: Array, is_near: Array) -> Array:
     ).astype(misfit.dtype)
 
 
-def _least_norm_projection(null: Array, column_scale: Array, nullity: Array) -> Array:
+def _least_norm_projection(
+    null: Array, column_scale: Array, nullity: Array, needed: Array
+) -> Array:
     """The projection on the span of `null` that is orthogonal in the caller's units."""
     units = (column_scale / largest(column_scale))[:, None]
     null = null / positive_or_one(jnp.max(jnp.abs(units * null), axis=0))[None, :]
-    left, values, right = lapack.svd(finite_or_zero(units * null))
+    left, values, right = lapack.svd(finite_or_zero(units * null), needed)
     order = jnp.arange(len(values), dtype=values.dtype)
     used = (order < nullity) & (values > roundoff(values.dtype) ** 0.5 * values[0])
     inverse = dot(right.T * jnp.where(used, 1 / values, 0)[None, :], left.T)

@@ -174,12 +174,12 @@ def root_of_g(penalty: Penalty) -> tuple[Array | None, Array]:
     u, d = roundoff(size.dtype), len(size)
 
     def by_eigenvalues(_: object) -> tuple[Array, Array]:
-        values, vectors = lapack.eigh(finite_or_zero(matrix))
+        values, vectors = lapack.eigh(finite_or_zero(matrix), ~is_definite)
         noise = 8 * u * (d**0.5 + largest(values))
         root = jnp.sqrt(jnp.where(values > noise, values, 0))[:, None] * vectors.T
         return root, values[0] < -_TPU_MARGIN * noise
 
-    upper, inverse = cholesky_and_inverse(matrix, _curvature_noise(size))
+    upper, inverse = cholesky_and_inverse(matrix)
     is_definite = _curvature_noise(size) * jnp.sum(jnp.square(inverse)) < 1
     root, indefinite = when(~is_definite, by_eigenvalues, (upper, flag(False)))
     return root * size[None, :], indefinite | is_lone
@@ -189,7 +189,7 @@ def _may_curve_down(penalty: Penalty) -> Array:
     """Whether G fails a Cholesky factorisation, with a shift at rounding level."""
     matrix, size, is_lone = _equilibrated_g(penalty)
     shift = _curvature_noise(size)
-    upper = cholesky_and_inverse(matrix + shift * jnp.eye(len(size), dtype=size.dtype), shift)[0]
+    upper = cholesky_and_inverse(matrix + shift * jnp.eye(len(size), dtype=size.dtype))[0]
     return is_lone | ~jnp.all(jnp.isfinite(upper))
 
 
