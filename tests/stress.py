@@ -13,6 +13,7 @@ import general_problems as general
 import hard_problems as hard
 import jax
 import large_problems as large
+import lineax as lx
 import numpy as np
 import scipy.sparse as sp
 import stress_problems as more
@@ -38,6 +39,10 @@ def solve_bcoo(case, **options):
     return regress(BCOO.fromdense(case.A, nse=case.A.size), *case[1:5], max_steps=0, **options)
 
 
+def solve_operator(case, **options):
+    return regress(lx.MatrixLinearOperator(case.A), *case[1:5], max_steps=0, **options)
+
+
 def solve_scipy(case, **options):
     return fq.l4_regression(sp.csr_array(case.A), *case[1:5], **options)
 
@@ -55,6 +60,10 @@ def both_linear_solvers(case, seed):
     return {name: fq.FastQuartic(linear_solver=name) for name in ("cg", "direct")}
 
 
+def iterating(case, seed):
+    return {"cg": fq.FastQuartic(linear_solver="cg")}
+
+
 class Family(NamedTuple):
     kinds: list
     seeds: int  # for each kind and dtype, by default
@@ -66,13 +75,15 @@ class Family(NamedTuple):
 
 _ONE_SHAPE = [kind for kind in hard.KINDS if hard.make(kind, 0, np.float64).A.shape == (N, D)]
 FAMILIES = {
-    "dense": Family(hard.KINDS, 10, solvers=sometimes_the_paper),
+    "dense": Family([*hard.KINDS, *more.YEAR_KINDS], 10, solvers=sometimes_the_paper),
     "tall": Family(more.TALL_KINDS, 3),
     "large": Family(more.LARGE_KINDS, 1),
+    "wide": Family(more.WIDE_KINDS, 4),
     "cubic": Family(more.CUBIC_KINDS, 10),
     "constraints": Family(more.CONSTRAINED_KINDS, 5),
     "targets": Family(more.TARGET_KINDS, 4),
     "sparse": Family(more.SMALL_SPARSE_KINDS, 4, solve_bcoo, both_linear_solvers),
+    "operators": Family(more.OPERATOR_KINDS, 4, solve_operator, iterating),
     "graphs": Family(more.GRAPH_KINDS, 10, solve_scipy, both_linear_solvers),
     "long": Family(more.LONG_KINDS, 1, solve_scipy, both_linear_solvers, (np.float32,)),
     "accelerator": Family([*_ONE_SHAPE, *more.TALL_KINDS], 2, as_accelerator=True),
