@@ -250,7 +250,7 @@ def _misfit(solver: DenseSolver, factor: Factor, usual: Array, witness: Array) -
 
     def stands_out(_: Array) -> Array:
         """A fit passes errors between rows, so take a combination of them that no fit changes."""
-        row = jnp.where(excess >= worst * (1 - 2**-10), jnp.sign(left), 0)
+        row = jnp.where(ratio(jnp.abs(left), allowed) > worst * (1 - 2**-10), jnp.sign(left), 0)
         shares = _unexplained(solver, factor, row, 2 * _FITS)
         shares = jnp.where(jnp.abs(shares) > u**0.75, shares, 0)
         return ~(total(jnp.square(shares * allowed / total(shares * left))) >= 1)
