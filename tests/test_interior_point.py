@@ -131,7 +131,9 @@ def test_the_multipliers_of_a_nearly_exact_mixture(dtype):
         exact = np.linalg.solve(system, np.r_[2 * A.T @ b, 1, np.zeros(len(rows) - 1)])[D:]
         found = np.r_[sol.multipliers.equality[0], sol.multipliers.bounds[x == 0]]
         assert sol.converged
-        np.testing.assert_allclose(found, exact, atol=2e-3 * np.abs(exact).max())
+        # One roundoff in the sum of x moves the equality's multiplier this far.
+        atol = 2e-3 * np.abs(exact).max() + np.eye(len(exact))[0] * N * np.finfo(dtype).eps
+        assert np.all(np.abs(found - exact) <= atol)
 
 
 def test_a_vertex_follows_its_rows_and_ignores_the_quantile(dtype):

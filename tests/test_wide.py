@@ -90,7 +90,7 @@ def test_the_least_norm_minimiser_and_a_true_gap(rng, dtype, kind, ridge):
     A, x = A.astype(dtype).astype(float), np.asarray(sol.x, float)
     best = minimiser(A, b.astype(float), ridge, rank)
     A = A.astype(np.longdouble)  # at an exact fit, float64's own rounding is as large as the value
-    value, optimum = (np.sum((A @ at - b) ** 4) + ridge * at @ at for at in (x, best))
+    value, optimum = (float(np.sum((A @ at - b) ** 4) + ridge * at @ at) for at in (x, best))
     assert sol.converged
     assert value - optimum <= sol.gap + 1e-14 * optimum
     assert sol.gap <= 100 * tolerance(dtype) * optimum + tolerance(dtype) ** 2

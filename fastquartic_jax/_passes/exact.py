@@ -33,7 +33,7 @@ def split_product(m: Array, x: Array, grid: Array) -> tuple[Array, Array]:
 
 def error_share(dtype: Any, terms: int) -> float:
     """Of a sum of so many `split_product`s."""
-    remainders = 2.0 ** (2 - _half(dtype)) * (4 + min(terms, 64) / 4 + terms**0.5 / 4)
+    remainders = 2.0 ** (2 - _half(dtype)) * max(4 + min(terms, 64) / 4, 2 + terms**0.5 / 4)
     return float(remainders + min(1, 4 * roundoff(dtype) * terms))
 
 
