@@ -21,13 +21,26 @@ def off_by(ulps, function):
     return flawed
 
 
-def _dot(a, b, *, dimension_numbers, **_):
+def _terms_of(a, b, dimension_numbers):
+    """As `np.einsum` takes them, with the axes that are summed and those of the result."""
     (left, right), (left_batch, right_batch) = dimension_numbers
     first, second = list(range(a.ndim)), list(range(a.ndim, a.ndim + b.ndim))
     for i, j in zip((*left, *left_batch), (*right, *right_batch), strict=True):
         second[j] = first[i]
     free = [axis for axis in first + second if (axis in first) != (axis in second)]
-    return np.einsum(a, first, b, second, [*left_batch, *free])
+    return (a, first, b, second), list(left), [*left_batch, *free]
+
+
+def _dot(a, b, *, dimension_numbers, **_):
+    operands, _, kept = _terms_of(a, b, dimension_numbers)
+    return np.einsum(*operands, kept)
+
+
+def in_one_sum(a, b, *, dimension_numbers, **_):
+    """A product that adds its terms one after another."""
+    operands, summed, kept = _terms_of(a, b, dimension_numbers)
+    terms = np.einsum(*operands, summed + kept)
+    return np.cumsum(terms.reshape(-1, *terms.shape[len(summed) :]), 0, terms.dtype)[-1]
 
 
 def _broadcast(a, *, shape, broadcast_dimensions, **_):

@@ -5,7 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from imitation import imitate
+from imitation import imitate, in_one_sum
 from problems import D, N
 
 import fastquartic_jax as fq
@@ -23,17 +23,6 @@ single = pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def _the_accelerators_program():
     with counts.as_accelerator():
         yield
-
-
-def in_one_sum(a, b, *, dimension_numbers, **_):
-    """A product that adds its terms one after another."""
-    (left, right), (left_batch, right_batch) = dimension_numbers
-    first, second = list(range(a.ndim)), list(range(a.ndim, a.ndim + b.ndim))
-    for i, j in zip((*left, *left_batch), (*right, *right_batch), strict=True):
-        second[j] = first[i]
-    free = [axis for axis in first + second if (axis in first) != (axis in second)]
-    terms = np.einsum(a, first, b, second, [*left, *left_batch, *free])
-    return np.cumsum(terms.reshape(-1, *terms.shape[len(left) :]), 0, terms.dtype)[-1]
 
 
 def repeated_values(seed, n=16_001):
