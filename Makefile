@@ -49,8 +49,10 @@ lint: $(VENV)/has-dev
 stress: $(VENV)/has-dev
 	$(BIN)/python tests/stress.py
 
+# `stress` itself has a family of dense and tall problems on the plain passes. FAMILIES= runs all.
+FAMILIES ?= large wide targets regions norms_in_regions
 stress-plain: $(VENV)/has-dev
-	FASTQUARTIC_NATIVE=0 $(BIN)/python tests/stress.py
+	FASTQUARTIC_NATIVE=0 $(BIN)/python tests/stress.py $(FAMILIES)
 
 sanitisers: $(VENV)/has-dev
 	export CC=gcc CXX=g++ CXXFLAGS="$(WARNINGS) -O0 -fsanitize=address,undefined -fno-sanitize-recover=all" \
