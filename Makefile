@@ -8,6 +8,8 @@ OLDEST_JAX = 0.7.2
 TESTS ?=
 # Which of their tests: "not slow", "slow", or "" for both.
 MARKS ?= not slow
+# The families of `stress-plain`; all of them by default.
+FAMILIES ?=
 EXECUTE = PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --timeout 1200
 NATIVE = $(wildcard fastquartic_jax/_passes/native/*)
 WARNINGS = -Wall -Wextra -Wshadow -Werror
@@ -49,8 +51,6 @@ lint: $(VENV)/has-dev
 stress: $(VENV)/has-dev
 	$(BIN)/python tests/stress.py
 
-# `stress` itself has a family of dense and tall problems on the plain passes. FAMILIES= runs all.
-FAMILIES ?= large wide targets regions norms_in_regions
 stress-plain: $(VENV)/has-dev
 	FASTQUARTIC_NATIVE=0 $(BIN)/python tests/stress.py $(FAMILIES)
 
