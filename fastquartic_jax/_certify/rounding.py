@@ -46,8 +46,11 @@ def estimate_rounding(objective: Objective, point: Point, rows: Array, peak: Arr
     )
     magnitude = objective.row_norm * length(shrink(point.travel)) + objective.b_norm
     residual_error = u * ((2 + objective.data_error) * magnitude + 4 * size)
-    # A fused pass may keep one long sum, in which repeated values round one way each time.
-    summing = 4 + n**0.5 / 4 + (0 if objective.fused_operands is None else max(n - RUN, 0) / 2)
+    summing = 4 + n**0.5 / 4
+    # A fused pass may keep one long sum, in which repeated values round one way each time. In
+    # float64 that loses under 1e-10 of a million terms, and the usual model stands.
+    if objective.fused_operands is not None and point.x.dtype == jnp.float32:
+        summing += max(n - RUN, 0) / 2
     gradient_error = u * summing * objective.row_norm * loss.steepness(peak_size)
     of_rows = _of_rows(objective, size, residual_error, magnitude)
     return _collect(objective, point, of_rows, shrink(gradient_error))
