@@ -322,3 +322,61 @@ def test_a_sparse_a_with_an_equality_alone_and_a_guess_out_of_range():
     far = fq.lp_regression(sp.csr_array(A), b, 1, bounds=(0, None), x0=np.full(D, 1e307))
     assert far.converged and far.gap < 1e-10
     assert far.value == pytest.approx(2 * fit(A, b, 1, np.float64, Limits.of(lower=0))[0].value)
+
+
+def test_a_convex_minimax_fit_whose_last_knots_have_no_data():
+    """They may run along a flat ray, which only a probe can certify."""
+    grid, F = np.linspace(0, 1, 8), -np.diff(np.eye(8), 2, axis=0)
+    for seed in range(40):
+        rng = default_rng(seed)
+        t = np.array([0.134, 0.188, 0.539, 0.691]) + 0.002 * rng.normal(size=4)
+        A = np.maximum(0, 1 - np.abs(t[:, None] - grid) * 7)
+        b = (t > 0.5) + 0.01 * rng.normal(size=4)
+        sol = fq.lp_regression(A, b, np.inf, inequality=(F, np.zeros(6)))
+        assert sol.converged and sol.gap < 1e-11, seed
+
+
+@pytest.mark.parametrize("ridge", [1e-7, 1e-4, 10])
+def test_the_multipliers_of_a_minimax_fit_with_a_ridge(ridge, dtype):
+    """A level whose rows are not the worst has a slope near 0, which nothing has to balance."""
+    groups = np.arange(N) % D
+    for seed in range(10):
+        b = default_rng(seed).uniform(2, 9, N)
+        limits = Limits.of(lower=-1, upper=1)
+        sol, x = fit(np.eye(D)[groups], b, np.inf, dtype, limits, ridge=ridge)
+        dual = sol.multipliers.bounds + 2 * ridge * x  # for each level, the sum over its rows
+        is_worst = np.array([np.max((b - x[groups])[groups == j]) for j in range(D)])
+        is_worst = is_worst > is_worst.max() - 1e-3
+        tolerance = 1e-2 if dtype == np.float32 else 1e-6
+        assert sol.converged and dual.sum() == pytest.approx(1, abs=tolerance), seed
+        assert dual.min() > -tolerance and np.all(np.abs(dual[~is_worst]) < tolerance), seed
+
+
+def test_the_multipliers_of_an_exact_minimax_fit_balance_a_dual_point(dtype):
+    """They are not unique, so the predictor cannot tell which of the bounds that x lies on hold."""
+    for seed in range(40):
+        rng = default_rng(seed)
+        A = rng.normal(size=(4, D)).astype(dtype).astype(float)
+        b = A[:, :2] @ [0.5, 0.25]
+        sol, x = fit(A, b, np.inf, dtype, Limits.of(lower=0), ridge=1e-5)
+        pull = sol.multipliers.bounds + 2e-5 * x
+        dual = np.linalg.lstsq(A.T, -pull)[0]
+        assert sol.converged and np.abs(A.T @ dual + pull).max() < 1e-3, seed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_the_multipliers_of_a_median_do_not_follow_an_offset(dtype):
+    """At a vertex they depend on A, and on b only through the signs of the residuals."""
+
+    def multipliers(t, A, change, b):
+        bounds = np.r_[-np.inf, np.zeros(D - 1)].astype(dtype), None
+        return fq.lp_regression(A + t * change, b, 1, bounds=bounds).multipliers.bounds
+
+    slope = jax.jit(jax.jacfwd(multipliers))
+    for seed in range(10):
+        rng = default_rng(seed)
+        A, change = np.c_[np.ones(N), rng.normal(size=(N, D - 1))], 0.1 * rng.normal(size=(N, D))
+        b = np.round(64 * rng.normal(size=N)) / 64 + np.arange(N) / 2**13
+        near, far = (slope(*general.in_dtype((0.0, A, change, b + k), dtype)) for k in (0, 512))
+        np.testing.assert_allclose(far, near, atol=2e-3 * np.abs(near).max(), err_msg=str(seed))

@@ -61,6 +61,7 @@ def prepare(
             may_sample,
             is_compact=not shared.is_quartic,
             has_bounds=has_bounds(shared, target),
+            least_norm=shared.F is None,
         )
 
     checks = _input_faults(shared, target, limits, scaling)

@@ -101,7 +101,10 @@ class Lagrangian:
         if isinstance(self.loss, Largest):
             return ratio(jnp.ones_like(self.unit), len(anchor) * largest(anchor))
         apart = anchor if self.pinned is None else jnp.where(self.pinned, 0, anchor)
-        return jnp.where(self.answered, ratio(typical_size(force), typical_size(apart)), 0)
+        size = typical_size(apart)
+        if self.loss.degree == 1:  # a change of A moves a residual by the size of its terms
+            size = jnp.maximum(size, typical_size(self.constant.design.scale_rows(self.constant.b)))
+        return jnp.where(self.answered, ratio(typical_size(force), size), 0)
 
     def _floors(self) -> tuple[Array, Array]:
         """Where nothing else decides how x moves, least squares does.

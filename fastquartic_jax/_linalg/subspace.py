@@ -64,16 +64,22 @@ def is_doubtful(condition: Array) -> Array:
     return ~(condition * (_RESOLVED_ABOVE * roundoff(condition.dtype)) ** 2 <= 1 / 2)
 
 
-def find_subspace(solver: DenseSolver, factor: Factor, allowed: Array | None = None) -> Subspace:
-    """The leading rows of `allowed` span what constraints leave free, and the rest are zeros."""
+def find_subspace(
+    solver: DenseSolver, factor: Factor, allowed: Array | None, least_norm: bool
+) -> Subspace:
+    """The leading rows of `allowed` span what constraints leave free, and the rest are zeros.
+
+    For the `least_norm`, the null part is orthogonal to the rest in the caller's units. That can be
+    so oblique in ours that an ordinary step looks like a long one along the null space.
+    """
     whitener = factor.state.whitener
     whole = Subspace(factor, jnp.zeros_like(whitener), count(len(whitener)), ~factor.is_rough)
     needed = is_doubtful(_RIDGE_MARGIN**2 * factor.condition)
-    return when(needed, lambda _: _restrict(solver, factor, allowed, needed), whole)
+    return when(needed, lambda _: _restrict(solver, factor, allowed, least_norm, needed), whole)
 
 
 def _restrict(
-    solver: DenseSolver, factor: Factor, allowed: Array | None, needed: Array
+    solver: DenseSolver, factor: Factor, allowed: Array | None, least_norm: bool, needed: Array
 ) -> Subspace:
     roots, d = factor.state, solver.design.matrix.shape[1]
     u, size = roundoff(roots.root.dtype), jnp.sqrt(positive_or_one(roots.diagonal))
@@ -88,19 +94,21 @@ def _restrict(
     # A TPU's SVD may overstate a size by hundreds of roundoffs, but the whitener cannot.
     stretches = dot(directions * (2 * u * size)[None, :], roots.whitener.T)
     overlaps = dot(stretches, stretches.T)  # 4u² / (size² + 4u²), in the SVD's basis
-    kept = (sizes > _RIDGE_MARGIN * _RESOLVED_ABOVE * u) & (
-        diagonal_of(overlaps) < (2 / _NULL_BELOW) ** 2
-    )
-    # A faint ridge may lift some of the null directions just enough to be kept. They go together.
     of_ridge = dot(jnp.square(directions), solver.penalty.ridge / size / size)
+    kept = sizes**2 - (1 - _RIDGE_MARGIN**-2) * of_ridge > (_RESOLVED_ABOVE * u) ** 2
+    kept &= diagonal_of(overlaps) < (2 / _NULL_BELOW) ** 2
+    # A faint ridge may lift some of the null directions just enough to be kept. They go together.
     is_lifted, is_split = 2 * of_ridge > sizes**2, ~kept & (of_ridge > (_NULL_BELOW * u) ** 2)
     kept &= ~(is_lifted & (sizes < _FAINT_BELOW * u) & jnp.any(is_split))
     null = jnp.where(kept[:, None], 0, directions)
     projector = dot(null.T, null)
     nullity, per_weakest = reduced(diagonal_of(projector), Peak(jnp.where(kept, 1 / sizes, 1)))
     nullity, projector = jnp.rint(nullity), _without_leaks(projector, scaled, 8 * u * per_weakest)
-    column_scale = solver.design.column_scale
-    null_part = _least_norm_projection(projector / size[:, None], column_scale, nullity, needed)
+    if least_norm:
+        column_scale = solver.design.column_scale
+        null_part = _least_norm_projection(projector / size[:, None], column_scale, nullity, needed)
+    else:
+        null_part = projector / size[:, None] * size[None, :]
 
     whitener = jnp.where(kept, 1 / sizes, 0)[:, None] * directions / size[None, :]
     fitter = factor._replace(state=roots._replace(whitener=whitener))

@@ -59,6 +59,7 @@ def survey(
     may_sample: bool,
     is_compact: bool = False,
     has_bounds: bool = False,
+    least_norm: bool = True,
 ) -> Survey:
     weights, one, no = design.even_weights(), jnp.ones((), penalty.ridge.dtype), flag(False)
     is_dense = isinstance(design.matrix, DenseMatrix)
@@ -79,7 +80,9 @@ def survey(
     doubtful, rank, resolved = is_doubtful(factor.condition), count(len(penalty.ridge)), flag(True)
     is_singular = ~((4 * roundoff(one.dtype)) ** 2 * factor.condition < 1)
     if may_be_careful:
-        factor, null_part, rank, resolved = find_subspace(solver, factor, freedom and freedom.basis)
+        factor, null_part, rank, resolved = find_subspace(
+            solver, factor, freedom and freedom.basis, least_norm
+        )
         solver = replace(solver, null_part=null_part)
         is_hard = doubtful | (passes > 2)  # the second pass only adds rows and a shift
     else:

@@ -25,7 +25,6 @@ from .central_path import (
     Path,
     Sizes,
     first_path,
-    held_limits,
     limit_pairs,
     measure_sizes,
     row_duals,
@@ -85,7 +84,7 @@ class InteriorPoint(Method):
         none, best = zero + jnp.inf, Incumbent.none(candidate)
         sizes, flags = Sizes(zero, zero, zero, zero), (no, no, no, ~no, no, no)
         goals = zero, zero, zero, zero
-        probe = Probe(count(), jnp.zeros_like(self.objective.region.lower))
+        probe = Probe(count(), jnp.zeros_like(self.objective.region.lower), zero + 1)
         return State(path, sizes, *goals, zero + 1, none, best, probe, *flags, *[count()] * 3)
 
     def solver_for(self, candidate: Candidate) -> NormalSolver:
@@ -108,7 +107,7 @@ class InteriorPoint(Method):
             state, iterate = when(~state.is_started, lambda pair: self._start(*pair), pair)
         else:
             state, iterate = select(state.is_started, pair, self._start(*pair))
-        path, candidate = state.path, iterate.candidate
+        path, candidate = state.probe.on(self.objective, state.path), iterate.candidate
         (x, e, *_), design = candidate.point, self.objective.design
         u, violation, level = roundoff(x.dtype), self.objective.shortfall(x), None
         if candidate.level is not None:
@@ -130,7 +129,8 @@ class InteriorPoint(Method):
                 above, below = objective.loss.above, objective.loss.below
                 usual *= 2 * jnp.minimum(above, below) / (above + below)
             rounding, of_heavy, fragility = reduced(usual, levels - usual, Peak(fragility))
-            duals, force = Duals(own, None, fragility), own.force
+            duals = Duals(own, None, fragility)
+            force = own.force if own.remainder is None else own.force + own.remainder
         limits = limit_pairs(objective, path, sizes.unit)
         if limits is not None and duals is not None:
             null_part, probe = self.null_part, (state.probe, state.energy)
@@ -202,7 +202,8 @@ class InteriorPoint(Method):
         )
 
     def row_weights(self, state: State, candidate: Candidate, outlook: Outlook) -> Array:
-        rows = row_pairs(self.objective, state.path, candidate.point.x)
+        path = state.probe.on(self.objective, state.path)
+        rows = row_pairs(self.objective, path, candidate.point.x)
         if rows is not None:
             return rows.weights
         weights = super().row_weights(state, candidate, outlook)
@@ -233,7 +234,10 @@ class InteriorPoint(Method):
         goals = state.goal, jnp.where(is_spread, state.goal, state.finest_goal)
         if state.path.limits is not None:  # only a lower μ can tell which limits a finish missed
             gap = state.path.mu * state.sizes.unit * state.path.pairs
-            most = jnp.where(state.is_finishing & ~state.is_on_face, gap / 2, jnp.inf)
+            most = state.probe.goal_share * state.goal
+            most = jnp.where(
+                state.is_finishing & ~state.is_on_face, jnp.minimum(gap / 2, most), most
+            )
             goals = jnp.minimum(goals[0], most), jnp.minimum(goals[1], most)
         may_pause = (state.is_stalling & is_far) | (state.path.rows is not None)
         if verdict.avoidable is not None:
@@ -261,7 +265,11 @@ class InteriorPoint(Method):
             probes = state.probe.number < (_PROBES if len(objective.region.rows) else 1)
             probes &= state.is_on_face & (verdict.avoidable == jnp.inf)
             stays = probes | state.probe.is_on
-            probe = state.probe._replace(number=jnp.where(probes, state.probe.number + 1, 0))
+            fell_short = state.probe.is_on & (verdict.avoidable != jnp.inf)
+            probe = state.probe._replace(
+                number=jnp.where(probes, state.probe.number + 1, 0),
+                goal_share=state.probe.goal_share * jnp.where(fell_short, 0.5, 1),
+            )
             waiting = state._replace(probe=probe, is_finishing=state.is_finishing & probes)
             new, x, residual = select(stays, (waiting, *point[:2]), (new, x, residual))
         if isinstance(objective.loss, Pinball):
@@ -307,7 +315,7 @@ class InteriorPoint(Method):
             is_on_face = face.is_feasible & ~jnp.any(state.path.active & ~face.touches)
             state = state._replace(is_on_face=state.is_finishing & is_on_face)
             passed &= state.is_on_face
-            held = self._multipliers(state, candidate, face)
+            held = self._multipliers(candidate, face)
             is_empty, probe, held = self._rebalance(state, iterate, verdict, held)
             candidate = candidate._replace(held=held)
         atol = self.limits.atol if candidate.level is None else candidate.level.atol
@@ -335,11 +343,11 @@ class InteriorPoint(Method):
         )
         return state._replace(is_stalling=is_stalling), iterate, status
 
-    def _multipliers(self, state: State, candidate: Candidate, face: Face) -> Held:
+    def _multipliers(self, candidate: Candidate, face: Face) -> Held:
         """As they are reported: exactly 0 for a limit that x does not lie on."""
         assert candidate.duals is not None and candidate.duals.limits is not None
-        region, (sides, grain, *_) = self.objective.region, candidate.duals.limits
-        lower, upper = jnp.where(face.touches & held_limits(state.path, grain), sides, 0)
+        region = self.objective.region
+        lower, upper = jnp.where(face.touches, candidate.duals.limits.sides, 0)
         side = jnp.where(
             (region.lower == region.upper) & (upper == lower), 1, jnp.sign(upper - lower)
         )

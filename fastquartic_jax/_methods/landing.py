@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._certify.duality import Duals
+from .._certify.duality import FORGIVEN_GRAINS, Duals
 from .._model.kinks import Largest, Pinball
 from .._model.objective import Objective, Point
+from .._numerics import roundoff
 from .._reductions import Peak, largest, reduced
 from .central_path import Path, held_limits
 from .mehrotra import Step
@@ -64,7 +65,9 @@ def _land(
         return x, path
     (slack, dual), change = before.limits, predictor.changes[-1]
     active = (1 + change.dual > _ACTIVE_KEEPS) & (dual > 0)
-    is_weak = snaps_weak & (1 + change.slack < _ACTIVE_KEEPS)
+    # Where the multipliers are not unique, rounding steers the predictor once a slack is this low.
+    is_lost = (slack <= FORGIVEN_GRAINS * roundoff(x.dtype) * largest(x)) & (dual > 0)
+    is_weak = snaps_weak & ((1 + change.slack < _ACTIVE_KEEPS) | is_lost)
     path = path._replace(active=active)
     # Only a bound that x lies on exactly may report its multiplier.
     held = held_limits(path, duals.limits.grain)

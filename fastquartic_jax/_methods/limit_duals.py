@@ -11,11 +11,13 @@ from jax import Array
 
 from .._certify.duality import Duals, LimitDuals
 from .._certify.rounding import small_slopes
+from .._model.kinks import Largest
 from .._model.objective import Objective
 from .._model.region import outward
 from .._numerics import dot, ratio, roundoff, tiny
 from .._reductions import Peak, largest, reduced
 from .central_path import Path, held_limits, limit_pairs, row_pull
+from .complementarity import Pairs
 
 # The slope along a null direction that counts as 0, in roundoffs of its terms for each √d. Less
 # would leave the factor, whose condition grows as the square, too inexact to prove anything.
@@ -25,16 +27,29 @@ _STEP_SOFTER = 256
 _RESOLVED = 64
 # Dropping limits moves r's energy, so a probe leaves room for this multiple of the last one.
 _PROBE_ROOM = 8
+_ROW_ROOM = 3  # the path ends at an eighth of its goal, and half of that will do
 _VANISHED = 1 / 4  # a multiplier that corrections cut to this share is on its way to 0
 
 
 class Probe(NamedTuple):
     number: Array  # in a run of probes at one x, from 1; 0 in any other turn
     correction: Array  # of the multipliers, from the earlier ones of the run
+    goal_share: Array  # that the path aims for. It halves when a probe proves too large a gap
 
     @property
     def is_on(self) -> Array:
         return self.number > 0
+
+    def on(self, objective: Objective, path: Path) -> Path:
+        """At p = ∞ the rows below the largest must take up what the dropped limits bore. Raising
+        both of their dual variables makes room for that, and changes no y."""
+        if path.rows is None or path.limits is None or not isinstance(objective.loss, Largest):
+            return path
+        slack, dual = path.rows
+        raised = dual + jnp.where(self.is_on, (_ROW_ROOM - 1) * jnp.minimum(*dual), 0)[None, :]
+        return path._replace(
+            rows=Pairs(jnp.where(dual > 0, slack * (dual / raised), slack), raised)
+        )
 
 
 def limit_duals(
