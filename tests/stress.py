@@ -39,8 +39,17 @@ def solve_bcoo(case, **options):
     return regress(BCOO.fromdense(case.A, nse=case.A.size), *case[1:5], max_steps=0, **options)
 
 
+@jax.jit
+def _regress_by_function(A, *terms, **options):
+    def times(x):
+        return jax.numpy.dot(A, x)
+
+    operator = lx.FunctionLinearOperator(times, jax.ShapeDtypeStruct(A.shape[1:], A.dtype))
+    return fq.l4_regression(operator, *terms, **options)
+
+
 def solve_operator(case, **options):
-    return regress(lx.MatrixLinearOperator(case.A), *case[1:5], max_steps=0, **options)
+    return _regress_by_function(*case[:5], max_steps=0, **options)
 
 
 def solve_scipy(case, **options):
