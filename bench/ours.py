@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 import fastquartic_jax as fq
-from fastquartic_jax._linalg import host
+from fastquartic_jax._linalg.sparse import host
 
 from . import counts
 from .task import BOUNDED, SPARSE, STACKED, SUM_TO_ONE, Task

@@ -12,8 +12,8 @@ import fastquartic_jax as fq
 from bench import counts
 from fastquartic_jax._backend import batching
 from fastquartic_jax._backend.control import only_where_needed
-from fastquartic_jax._linalg.dense import _gram_errors
-from fastquartic_jax._linalg.gram import gram_of_columns
+from fastquartic_jax._linalg.dense.gram import gram_of_columns
+from fastquartic_jax._linalg.dense.solver import _gram_errors
 from fastquartic_jax.check.reference import quartic_optimum
 
 single = pytest.mark.parametrize("dtype", [np.float32], indirect=True)

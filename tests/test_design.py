@@ -14,7 +14,7 @@ from reference import Reference
 import fastquartic_jax as fq
 from bench import counts, workloads
 from fastquartic_jax._backend import programs
-from fastquartic_jax._methods.fast_quartic import TensorMethod
+from fastquartic_jax._methods.bullins.fast_quartic import TensorMethod
 
 DESCENT_ALONE = fq.FastQuartic(fallback=False)
 LOCAL, FIXED = fq.FastQuartic(refine=0), fq.FastQuartic(refine=0, smoothness="fixed")

@@ -7,7 +7,7 @@ from reference import Reference
 
 import fastquartic_jax as fq
 from fastquartic_jax._driver import start
-from fastquartic_jax._methods import fast_quartic
+from fastquartic_jax._methods.bullins import fast_quartic
 
 pytestmark = pytest.mark.slow
 

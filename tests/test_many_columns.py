@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from problems import regress, regression, tolerance
 
-from fastquartic_jax._linalg.cholesky import cholesky_and_inverse, whitener_of_part
-from fastquartic_jax._linalg.dense_matrix import DenseMatrix
-from fastquartic_jax._linalg.gram import gram
+from fastquartic_jax._linalg.dense.cholesky import cholesky_and_inverse, whitener_of_part
+from fastquartic_jax._linalg.dense.gram import gram
+from fastquartic_jax._linalg.dense.matrix import DenseMatrix
 from fastquartic_jax._linalg.matrix import Design
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from fastquartic_jax._backend import devices
-from fastquartic_jax._linalg.dense_matrix import DenseMatrix
-from fastquartic_jax._linalg.sampling import draw_sample, sample_size
+from fastquartic_jax._linalg.dense.matrix import DenseMatrix
+from fastquartic_jax._linalg.dense.sampling import draw_sample, sample_size
 from fastquartic_jax._model.cubic import DenseCubic, RowCubic, SparseCubic
 from fastquartic_jax._passes.chunks import sum_over_rows
 from fastquartic_jax._reductions import total

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import stress_problems as more
 
 import fastquartic_jax as fq
-from fastquartic_jax._linalg import host
+from fastquartic_jax._linalg.sparse import host
 
 pytestmark = pytest.mark.slow
 

@@ -15,7 +15,7 @@ from reference import Reference
 import fastquartic_jax as fq
 from bench import workloads
 from fastquartic_jax._api.sparse import choose_solver
-from fastquartic_jax._linalg import host
+from fastquartic_jax._linalg.sparse import host
 
 linear_solvers = pytest.mark.parametrize("linear_solver", ["cg", "direct"])
 

@@ -15,8 +15,9 @@ from fastquartic_jax._api.problem import read_problem
 from fastquartic_jax._backend.control import flag
 from fastquartic_jax._certify.bound import hessian_weights
 from fastquartic_jax._linalg.survey import survey
-from fastquartic_jax._methods import aux_min, fast_quartic
-from fastquartic_jax._methods.metric import lewis_metric, metric_of
+from fastquartic_jax._methods.bullins import approx_aux_min as aux_min
+from fastquartic_jax._methods.bullins import fast_quartic
+from fastquartic_jax._methods.bullins.metric import lewis_metric, metric_of
 from fastquartic_jax._model.loss import FourthPower, Line
 from fastquartic_jax._model.scaling import find_scaling, scaled_objective
 from fastquartic_jax._numerics import rough_cube_root, rough_log2

@@ -12,7 +12,7 @@ from problems import SOLVERS, D, N, cast, minimize, planted, regress, regress_op
 
 import fastquartic_jax as fq
 from fastquartic_jax._backend import batching, deadlock
-from fastquartic_jax._linalg import lapack
+from fastquartic_jax._linalg.dense import lapack
 from fastquartic_jax._passes import library
 
 

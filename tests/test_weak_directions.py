@@ -11,9 +11,9 @@ import scipy.sparse as sp
 import fastquartic_jax as fq
 from fastquartic_jax._linalg.matrix import Design
 from fastquartic_jax._linalg.normal import Penalty
-from fastquartic_jax._linalg.sparse import SparseSolver
-from fastquartic_jax._linalg.sparse_gram import gram_by_products
-from fastquartic_jax._linalg.sparse_matrix import SparseMatrix
+from fastquartic_jax._linalg.sparse.gram import gram_by_products
+from fastquartic_jax._linalg.sparse.matrix import SparseMatrix
+from fastquartic_jax._linalg.sparse.solver import SparseSolver
 
 ROWS, LEVELS = 503, 20
 

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.dense_matrix import DenseMatrix
-from .._linalg.sparse_matrix import SparseMatrix
+from .._linalg.dense.matrix import DenseMatrix
+from .._linalg.sparse.matrix import SparseMatrix
 from .._model.cubic import RowCubic, SparseCubic
 from .._model.data import Shared, Target
 from .arrays import is_operator, is_sparse

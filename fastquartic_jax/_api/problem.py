@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._linalg.dense_matrix import DenseMatrix
+from .._linalg.dense.matrix import DenseMatrix
 from .._linalg.matrix import Matrix
-from .._linalg.sparse_matrix import SparseMatrix
+from .._linalg.sparse.matrix import SparseMatrix
 from .._model.cubic import Cubic, DenseCubic, RowCubic
 from .._model.data import Shared, Target
 from .._options import FastQuartic

@@ -15,9 +15,9 @@ from .._backend.sharding import vary, varying_like, with_automatic_sharding
 from .._driver import solve as driver
 from .._driver.conclude import Frame
 from .._implicit.rule import differentiable
-from .._linalg.dense_matrix import DenseMatrix
+from .._linalg.dense.matrix import DenseMatrix
 from .._linalg.matrix import Matrix
-from .._linalg.sparse_matrix import SparseMatrix
+from .._linalg.sparse.matrix import SparseMatrix
 from .._model import complex as complex_problem
 from .._model.data import Shared, Target, as_one_region
 from .._model.region import Region

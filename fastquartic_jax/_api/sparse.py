@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from .._backend.devices import can_call_host, exported_for, platform
-from .._linalg import host
-from .._linalg.sparse_matrix import OperatorMatrix, SparseMatrix
+from .._linalg.sparse import host
+from .._linalg.sparse.matrix import OperatorMatrix, SparseMatrix
 from .._model.cubic import SparseCubic
 from .._options import FastQuartic
 from .arrays import cast, is_operator, is_sparse

@@ -95,9 +95,9 @@ def _gap_from_energy(
     objective: Objective, point: Point, factor: Factor, energy: Array, aim: Array
 ) -> Array:
     if not isinstance(objective.loss, FourthPower):
-        # The rows and Q can absorb such a gradient with forces of this size, or less.
-        force = jnp.sqrt(energy) * jnp.sqrt(factor.weights)
-        rows = objective.loss.shared_conjugate(point.residual, force)
+        # The rows and Q can absorb such a gradient with dual variables of this size, or less.
+        dual = jnp.sqrt(energy) * jnp.sqrt(factor.weights)
+        rows = objective.loss.shared_conjugate(point.residual, dual)
         small = energy / 2 * ratio(factor.penalty_weight, objective.penalty_weight)
         return jnp.where(largest(objective.penalty.ridge) > 0, rows + small, rows)
     # θ may not exceed the Hessian's share of Q. Once the first term is down to the aim,
@@ -128,8 +128,8 @@ def duality_gap(
 ) -> tuple[Array, Array]:
     """For the gradient `M step`; and the rest, `g − M step`."""
     kept = 1 - _REST_SHARE
-    force, pull = solver.design.normal_product(step, factor.weights, sample=factor.sample)
-    rows = jnp.sum(objective.loss.conjugate(sampled(point.residual, factor.sample), force / kept))
+    dual, pull = solver.design.normal_product(step, factor.weights, sample=factor.sample)
+    rows = jnp.sum(objective.loss.conjugate(sampled(point.residual, factor.sample), dual / kept))
     penalty, size = objective.penalty, jnp.abs(step)
     if penalty.is_zero:
         return kept * rows, point.gradient - pull
@@ -169,7 +169,7 @@ def hessian_weights(
     within the dtype's digits when A has the given condition.
     """
     u, curvature = roundoff(scale.dtype), objective.loss.curvature(point.residual)
-    share = jnp.maximum(gap_guess, resolution(scale)) / objective.design.row_count()
+    share = jnp.maximum(gap_guess, least_bound(scale)) / objective.design.row_count()
     weights = objective.loss.weights(point.residual, share)
     least = jnp.minimum(1024 * u**2 * condition, 1) * largest(weights)
     if objective.cubic is None:
@@ -179,6 +179,6 @@ def hessian_weights(
     return curvature * (1 + u**0.5) + floor
 
 
-def resolution(scale: Array) -> Array:
+def least_bound(scale: Array) -> Array:
     """The least floor on the Hessian's row weights keeps the bound above this."""
     return 16 * roundoff(scale.dtype) ** (4 / 3) * scale

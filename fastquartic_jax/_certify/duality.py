@@ -17,25 +17,25 @@ from .._reductions import Compensated, Peak, largest, reduced
 
 # The share of a dual variable that may go to cancel r. The rest keeps their sum from 0 at p = ∞.
 _MOST_CHANGE = 3 / 4
-# Rounding x moves a row by one grain, a limit is widened by another, and each gets a margin of 2.
-FORGIVEN_GRAINS = 4
+# Rounding x moves a row by one resolution, a limit is widened by another, and each gets a margin of 2.
+RESOLUTION_MARGIN = 4
 
 
 class RowDuals(NamedTuple):
     """For p < 2 and p = ∞, where y is not the loss's slope."""
 
-    force: Array  # y
-    remainder: Array | None  # of y, which `force` is too coarse to hold
+    row_dual: Array  # y
+    remainder: Array | None  # of y, which `row_dual` is too coarse to hold
     sides: Array  # the dual variables of each row's two pairs
-    grain: Array  # how far rounding x moves each residual
-    reach: Array  # the size of the residuals at the start
+    resolution: Array  # how far rounding x moves each residual
+    radius: Array  # the size of the residuals at the start
     at_kink: Array
     offset: Array | None  # with a ridge, its dual variable is its slope this far from x
 
 
 class LimitDuals(NamedTuple):
     sides: Array  # the multipliers of the lower limits, and of the upper ones
-    grain: Array
+    resolution: Array
     weights: Array
     null_weights: Array  # of each entry of x's null part
 
@@ -45,7 +45,7 @@ class Duals(NamedTuple):
 
     rows: RowDuals | None
     limits: LimitDuals | None
-    fragility: Array  # the largest √D, over the change that its dual variable can bear
+    sensitivity: Array  # the largest √D, over the change that its dual variable can bear
 
     @staticmethod
     def blank(objective: Objective) -> "Duals | None":
@@ -54,8 +54,11 @@ class Duals(NamedTuple):
         n, m, d = map(jnp.zeros_like, (objective.b, objective.region.lower, objective.cubic_scale))
         if loss.degree < 2:
             remainder = n if isinstance(loss, Pinball) else None
-            reach, offset = jnp.zeros_like(objective.unit), None if objective.penalty.is_zero else d
-            rows = RowDuals(n, remainder, jnp.stack([n, n]), n, reach, n != 0, offset)
+            radius, offset = (
+                jnp.zeros_like(objective.unit),
+                None if objective.penalty.is_zero else d,
+            )
+            rows = RowDuals(n, remainder, jnp.stack([n, n]), n, radius, n != 0, offset)
         if len(m):
             limits = LimitDuals(jnp.stack([m, m]), m, m, d)
         return Duals(rows, limits, jnp.zeros_like(objective.unit)) if rows or limits else None
@@ -82,11 +85,11 @@ def duality_terms(
     `rooms` are the distances to the limits, and `weights` are the rows' in M.
     """
     loss, rows, e = objective.loss, duals.rows, point.residual
-    share = jnp.where(duals.fragility > 0, duals.fragility * jnp.sqrt(energy), 0)
+    share = jnp.where(duals.sensitivity > 0, duals.sensitivity * jnp.sqrt(energy), 0)
     gap = Gap(jnp.zeros_like(energy), jnp.zeros_like(energy))
     if duals.limits is not None and rooms is not None:
-        sides, grain, *_ = duals.limits
-        products = reduced(*_products(sides, jnp.abs(rooms), jnp.abs(rooms), grain))
+        sides, resolution, *_ = duals.limits
+        products = reduced(*_products(sides, jnp.abs(rooms), jnp.abs(rooms), resolution))
         gap = gap.plus(*((1 + share) * product for product in products))
     if rows is not None and rows.offset is not None:
         apart = jnp.sqrt(energy) + jnp.sqrt(2 * objective.small_part(rows.offset))
@@ -95,8 +98,10 @@ def duality_terms(
     if rows is not None:
         signed = outward(e) * e[None, :]
         if isinstance(loss, Pinball):
-            near = outward(e) * within_range(e, rows.reach, rows.grain)[None, :]
-            products = reduced(*_products(rows.sides, jnp.maximum(signed, 0), near, rows.grain))
+            near = outward(e) * within_range(e, rows.radius, rows.resolution)[None, :]
+            products = reduced(
+                *_products(rows.sides, jnp.maximum(signed, 0), near, rows.resolution)
+            )
             gap = gap.plus(*((1 + share) * product for product in products))
         elif isinstance(loss, Largest):
             gap = _with_epigraph(objective, point, rows, weights, energy, share, gap)
@@ -105,9 +110,11 @@ def duality_terms(
     return Gap(*(jnp.where((share <= _MOST_CHANGE) & (part >= 0), part, jnp.inf) for part in gap))
 
 
-def _products(dual: Array, distance: Array, counted: Array, grain: Array) -> tuple[Array, Array]:
+def _products(
+    dual: Array, distance: Array, counted: Array, resolution: Array
+) -> tuple[Array, Array]:
     """Each row's complementarity, in whole, and for a `counted` distance beyond its rounding."""
-    beyond = jnp.maximum(counted - FORGIVEN_GRAINS * grain[None, :], 0)
+    beyond = jnp.maximum(counted - RESOLUTION_MARGIN * resolution[None, :], 0)
     whole, avoidable = (jnp.where(dual > 0, dual * part, 0) for part in (distance, beyond))
     return jnp.add(*whole), jnp.add(*avoidable)
 
@@ -123,10 +130,10 @@ def _with_epigraph(
 ) -> Gap:
     """The dual point is divided by its sum, and the ridge takes up the change in its own slope."""
     e = point.residual
-    top, highest = reduced(Peak(jnp.abs(e)), Peak(jnp.abs(e) - rows.grain))
+    top, highest = reduced(Peak(jnp.abs(e)), Peak(jnp.abs(e) - rows.resolution))
     distance = top - outward(e) * e[None, :]
     *products, mass, stiffness = reduced(
-        *_products(rows.sides, distance, distance, rows.grain + (top - highest)),
+        *_products(rows.sides, distance, distance, rows.resolution + (top - highest)),
         Compensated(jnp.add(*rows.sides)),
         weights,
     )
@@ -139,9 +146,9 @@ def _with_epigraph(
 def _power_gap(objective: Objective, residual: Array, rows: RowDuals, change: Array) -> Gap:
     """A row's gap is convex in y, and the rows' shares of their `change` have a length of 1."""
     loss, shifts = objective.loss, jnp.array([[0], [-1], [1]], change.dtype) * change[None, :]
-    here, *moved = loss.duality_gaps(residual[None, :], rows.force[None, :] + shifts)
+    here, *moved = loss.duality_gaps(residual[None, :], rows.row_dual[None, :] + shifts)
     rise = jnp.maximum(jnp.maximum(*moved) - here, 0)
-    explained = FORGIVEN_GRAINS * rows.grain * jnp.abs(loss.slope(residual) - rows.force)
+    explained = RESOLUTION_MARGIN * rows.resolution * jnp.abs(loss.slope(residual) - rows.row_dual)
     *gap, rises, steepest = reduced(here, jnp.maximum(here - explained, 0), rise, Peak(rise))
     length = jnp.sqrt(rises) * jnp.sqrt(steepest)
     return Gap(*gap).plus(length, length)

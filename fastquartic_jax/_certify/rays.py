@@ -20,17 +20,17 @@ def proves_empty(region: Region, multipliers: Array, x: Array) -> Array:
     Where a variable has no bound to stop it, its coefficient must cancel to rounding level.
     """
     m, tolerance = len(region.rows), _CANCELLED * roundoff(x.dtype)
-    force = multipliers[:m] * reciprocal(power_of_two(largest(multipliers[:m])))
-    force = jnp.where(jnp.abs(force) > tolerance, force, 0)
-    slope = dot(force, region.rows)
-    sizes = dot(jnp.where(force != 0, 1, force), jnp.abs(region.rows))
-    limits = on_side(force, region.lower[:m], region.upper[:m])
+    combination = multipliers[:m] * reciprocal(power_of_two(largest(multipliers[:m])))
+    combination = jnp.where(jnp.abs(combination) > tolerance, combination, 0)
+    slope = dot(combination, region.rows)
+    sizes = dot(jnp.where(combination != 0, 1, combination), jnp.abs(region.rows))
+    limits = on_side(combination, region.lower[:m], region.upper[:m])
     corner = jnp.full_like(x, jnp.inf)
     if region.has_bounds:
         corner = on_side(-slope, region.lower[m:], region.upper[m:])
     corner = jnp.where(jnp.abs(slope) <= tolerance * sizes, x, corner)
     least = jnp.sum(slope * corner - tolerance * sizes * jnp.abs(corner))
-    most = jnp.sum(force * limits + tolerance * jnp.abs(force * limits))
+    most = jnp.sum(combination * limits + tolerance * jnp.abs(combination * limits))
     return (most < least) & (least < jnp.inf)
 
 

@@ -56,7 +56,7 @@ def estimate_rounding(objective: Objective, point: Point, rows: Array, peak: Arr
     return _collect(objective, point, of_rows, shrink(gradient_error))
 
 
-class Force(NamedTuple):
+class DualPoint(NamedTuple):
     """A dual point y for the rows, to use in place of the loss's slopes."""
 
     applies: Array
@@ -75,7 +75,7 @@ class Evaluation(NamedTuple):
 
 
 def evaluate_exactly(
-    objective: Objective, point: Point, multipliers: Array | None, given: Force | None
+    objective: Objective, point: Point, multipliers: Array | None, given: DualPoint | None
 ) -> tuple[Point, Rounding, Measure]:
     """The gradient is the dual residual `A'y + K'λ + ∇s`, whose sums cancel before they round."""
     x, rough, rest = objective.feasible(point.x), None, None
@@ -93,7 +93,7 @@ def evaluate_exactly(
 
 
 def _by_products(
-    objective: Objective, x: Array, offset: Array | None, given: Force | None
+    objective: Objective, x: Array, offset: Array | None, given: DualPoint | None
 ) -> Evaluation:
     design, scale, u = objective.design, objective.design.column_scale, roundoff(x.dtype)
     forward = design.matrix.exact_times(scale * x, objective.b)
@@ -102,11 +102,11 @@ def _by_products(
     error = design.scale_rows(forward.error) + u * objective.data_error * magnitude
     rounding = _of_rows(objective, residual, error + u * jnp.abs(residual), magnitude)
 
-    force = objective.loss.slope(residual)
+    row_dual = objective.loss.slope(residual)
     if given is not None:
-        force = jnp.where(given.applies, given.value, force)
+        row_dual = jnp.where(given.applies, given.value, row_dual)
     offset = jnp.zeros((), x.dtype) if offset is None else offset
-    back = design.matrix.exact_times(design.scale_rows(force), offset, True)
+    back = design.matrix.exact_times(design.scale_rows(row_dual), offset, True)
     pull = scale * back.value
     if given is not None and given.remainder is not None:
         pull += design.pull_back(given.remainder)
@@ -117,7 +117,7 @@ def _by_products(
 def _in_one_pass(
     objective: Objective, operands: tuple[Array | None, ...], x: Array, offset: Array | None
 ) -> Evaluation:
-    """`_of_rows` is a polynomial in each row's residual e and its grain g, a roundoff of its
+    """`_of_rows` is a polynomial in each row's residual e and its resolution g, a roundoff of its
     magnitude. So the sums of their products give it."""
     scale, u = objective.design.column_scale, roundoff(x.dtype)
     residual, pull, sizes, sums, share, pull_share = quartic.evaluation(
@@ -147,7 +147,7 @@ def small_slopes(objective: Objective, size: Array) -> tuple[Array, Array]:
 def _of_rows(objective: Objective, residual: Array, error: Array, magnitude: Array) -> RowRounding:
     """The residual, its error and `|A||x| + |b|` come row by row, or as their norms."""
     u, loss, size = roundoff(residual.dtype), objective.loss, jnp.abs(residual)
-    grain = jnp.square(u * magnitude) if loss.degree > 1 else jnp.zeros_like(magnitude)
+    resolution = jnp.square(u * magnitude) if loss.degree > 1 else jnp.zeros_like(magnitude)
     # The optimum's residual differs from this one, which the wider margin allows for.
     steepness = loss.steepness(size + 4 * error)
     if isinstance(loss, Pinball) and residual.ndim:
@@ -155,7 +155,7 @@ def _of_rows(objective: Objective, residual: Array, error: Array, magnitude: Arr
         steepness = jnp.where(size > 2**10 * error, jnp.abs(loss.slope(residual)), steepness)
     moved = error * steepness * (2 if loss.degree == 1 else 1)
     value = loss.summand(moved + loss.roundoffs(objective.unit) * u * loss.value(residual))
-    floor = 8 / 3 * grain * loss.curvature_at_root(jnp.square(size) + 8 * grain)
+    floor = 8 / 3 * resolution * loss.curvature_at_root(jnp.square(size) + 8 * resolution)
     return RowRounding(*reduced(value, floor, magnitude))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import flag, when
-from .._linalg.dense import DenseSolver
+from .._linalg.dense.solver import DenseSolver
 from .._linalg.normal import Factor, NormalSolver
 from .._model.loss import FourthPower, SmoothLoss
 from .._model.objective import Level, Measure, Objective, Point
@@ -15,9 +15,9 @@ from .._model.region import on_side
 from .._numerics import roundoff, tiny
 from .._options import Limits
 from .._reductions import Peak, inner, largest, reduced
-from .bound import OWN_ROUNDING, certify, resolution
+from .bound import OWN_ROUNDING, certify, least_bound
 from .duality import Duals, duality_terms
-from .rounding import Force, Rounding, estimate_rounding, evaluate_exactly
+from .rounding import DualPoint, Rounding, estimate_rounding, evaluate_exactly
 
 # In rounding levels. Dependent rows, each widened by its own, cannot all be met as closely as one.
 _TOUCHING = 64
@@ -98,7 +98,7 @@ def plain_bound(objective: Objective, value: Array) -> Array:
 
 def target_of(limits: Limits, scale: Array, floor: Array) -> Array:
     """Half the tolerance, or rounding level if that is higher. The other half is the value's."""
-    return jnp.maximum((limits.atol + limits.rtol * scale) / 2, floor + resolution(scale))
+    return jnp.maximum((limits.atol + limits.rtol * scale) / 2, floor + least_bound(scale))
 
 
 def with_limits(
@@ -156,7 +156,7 @@ def judge(
     allowed = half_tolerance
     if duals is not None and duals.rows is not None and len(point.residual) > _MANY_ROWS:
         allowed = jnp.where(careful, 0, allowed)
-    in_reach = expected_gap <= allowed + rounding.floor + resolution(measure.scale) + noise
+    may_pass = expected_gap <= allowed + rounding.floor + least_bound(measure.scale) + noise
     # A sample's weights magnify the noise.
     magnified = noise * (len(point.residual) / solver.held_rows) ** 1.5
     too_rough = rounding.value + magnified > half_tolerance
@@ -166,14 +166,14 @@ def judge(
         too_rough |= 4 * inner(rounding.gradient, jnp.abs(point.x)) > half_tolerance
     if duals is not None or not isinstance(objective.loss, FourthPower):
         too_rough |= careful
-    exact = flag(True) if is_always_exact(solver, duals) else active & in_reach & too_rough
+    exact = flag(True) if is_always_exact(solver, duals) else active & may_pass & too_rough
 
-    force = None
+    row_dual = None
     if duals is not None and duals.rows is not None:
-        force = Force(careful, duals.rows.force, duals.rows.remainder)
+        row_dual = DualPoint(careful, duals.rows.row_dual, duals.rows.remainder)
 
     def again(old: tuple[Point, Rounding, Measure]) -> tuple[Point, Rounding, Measure]:
-        return evaluate_exactly(objective, old[0], held and held.multipliers, force)
+        return evaluate_exactly(objective, old[0], held and held.multipliers, row_dual)
 
     rough = point, rounding, measure
     evaluated = again(rough) if is_always_exact(solver, duals) else when(exact, again, rough)
@@ -190,7 +190,7 @@ def judge(
     floor = jnp.where(objective.is_worse_than_zero(value), 0, rounding.floor)
     target = target_of(limits, scale, floor)
 
-    effort = jnp.where(active, jnp.where(careful, jnp.inf, in_reach.astype(target.dtype)), 0)
+    effort = jnp.where(active, jnp.where(careful, jnp.inf, may_pass.astype(target.dtype)), 0)
     bound, noise, energy, not_convex = certify(
         objective,
         solver,

@@ -32,7 +32,7 @@ class Frame(NamedTuple):
     exact_fit: Array
     finite: Array  # the matrices are
     side: Array | None  # for each row of the region: −1 or 1 if held at its lower or upper limit
-    force: Array | None  # the rows' dual point, for p < 2 and p = ∞
+    row_dual: Array | None  # the rows' dual point, for p < 2 and p = ∞
     pinned: Array | None  # the rows at a kink of the loss
     level: Array | None  # the loss's
 
@@ -40,7 +40,7 @@ class Frame(NamedTuple):
 def conclude(
     objective: Objective,
     prepared: Preparation,
-    forgone: Array,
+    null_gain: Array,
     limits: Limits,
     status: Status,
     iterate: Iterate,
@@ -48,7 +48,7 @@ def conclude(
     exhausted: Array,
     by_descent: Array,
 ) -> tuple[Solution, Frame]:
-    """`forgone` is what the directions left out may gain, and `exhausted` says that descent used
+    """`null_gain` is what the directions left out may gain, and `exhausted` says that descent used
     up the steps that it has by default."""
     solver, first_factor, space, rank, *_ = prepared.survey
     objective, has_region = (
@@ -66,7 +66,7 @@ def conclude(
 
     # If some direction was too weak to resolve, the certificate covers only the others.
     image = point.residual + objective.design.scale_rows(objective.b)
-    trusted = (forgone == 0) | (forgone < u * verdict.scale)
+    trusted = (null_gain == 0) | (null_gain < u * verdict.scale)
     if not has_region:
         trusted &= ~solver.is_too_weak(first_factor, point.x, image)
     # Along such a direction x may grow, and its rounding level with it, so ask for b's.
@@ -91,7 +91,7 @@ def conclude(
     )
 
     answered = has_answer(status) & (prepared.status == RUNNING)
-    gap = objective.unscale_gap(jnp.where(trusted, verdict.gap + forgone, verdict.plain_gap))
+    gap = objective.unscale_gap(jnp.where(trusted, verdict.gap + null_gain, verdict.plain_gap))
     if objective.loss.has_level:  # where the ridge's weight was out of range, x is all but 0
         ridge = objective.penalty.value(point.x) * jnp.square(unit / prepared.scaling.penalty_unit)
         gap += jnp.where(objective.has_saturated_ridge() & (ridge > 0), ridge, 0)
@@ -113,22 +113,22 @@ def conclude(
         history=history,
     )
     multipliers = None if constraints is None else constraints.multipliers(point.gradient)
-    (_, _, _, _, held, duals, level), side, force, pinned = iterate.candidate, None, None, None
+    (_, _, _, _, held, duals, level), side, row_dual, pinned = iterate.candidate, None, None, None
     if held is not None:  # where the two limits are equal, the multiplier says which one holds
         multipliers = held.multipliers
         side = jnp.where(multipliers == 0, held.side, jnp.sign(multipliers))
     if objective.loss.degree < 2:
-        force, rows = objective.loss.slope(point.residual), duals and duals.rows
-        force = force if rows is None else jnp.where(by_descent, force, rows.force)
+        row_dual, rows = objective.loss.slope(point.residual), duals and duals.rows
+        row_dual = row_dual if rows is None else jnp.where(by_descent, row_dual, rows.row_dual)
         if objective.loss.degree > 1 or rows is None:
             # Below p = 2 the curvature is as good as infinite at rounding level.
             sizes = jnp.abs(point.residual)
-            pinned = sizes <= u**0.75 * largest(sizes) + 16 * objective.grain(point.x)
+            pinned = sizes <= u**0.75 * largest(sizes) + 16 * objective.resolution(point.x)
         else:
             pinned = rows.at_kink
     scales = column_scale, unit, space, constraints, multipliers
     flags = verdict.plainly_converged, prepared.status != Status.NOT_FINITE
-    return solution, Frame(*scales, *flags, side, force, pinned, level and level.size)
+    return solution, Frame(*scales, *flags, side, row_dual, pinned, level and level.size)
 
 
 def probes_curve_down(objective: Objective, point: Point) -> Array:

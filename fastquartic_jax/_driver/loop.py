@@ -17,7 +17,7 @@ from .._backend.control import (
     while_any,
 )
 from .._certify.verdict import Verdict, is_always_exact, judge
-from .._linalg.dense import MAX_PASSES
+from .._linalg.dense.solver import MAX_PASSES
 from .._methods.method import Iterate, Method
 from .._status import RUNNING, Status, first_that_holds
 from .history import record

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.constraints import Constraints, analyse_constraints
-from .._linalg.row_space import within_range
+from .._linalg.dense.row_space import within_range
+from .._linalg.dense.wide import is_wide
 from .._linalg.survey import Care, Survey, survey, survey_wide
-from .._linalg.wide import is_wide
 from .._model.data import Shared, Target, has_bounds, is_well_formed
 from .._model.objective import Objective
 from .._model.region import is_plainly_empty
@@ -95,9 +95,9 @@ def check_null_space(objective: Objective, prepared: Preparation) -> tuple[Statu
     """The status, and the most by which the directions that the solve leaves out can lower f."""
     (solver, factor, *_), resolved = prepared.survey, prepared.survey.resolved
     checks = [(prepared.status != RUNNING, prepared.status)]
-    forgone = jnp.zeros_like(objective.unit)
+    null_gain = jnp.zeros_like(objective.unit)
     if len(objective.region.lower):  # the limits have a say there, so no direction is left out
-        return prepared.status, forgone
+        return prepared.status, null_gain
     anywhere = probe(len(objective.cubic_scale), objective.unit.dtype)
     if objective.cubic is not None:
         # Along a null direction a convex f is linear, so T must vanish there.
@@ -110,10 +110,10 @@ def check_null_space(objective: Objective, prepared: Preparation) -> tuple[Statu
         held = escapes & jnp.any(in_null_space & (objective.penalty.ridge > 0))
         ridge = objective.penalty_weight * objective.penalty.ridge
         gains = jnp.where(objective.c == 0, 0, objective.c / ridge * objective.c)
-        forgone = jnp.where(held, jnp.sum(gains), 0)
+        null_gain = jnp.where(held, jnp.sum(gains), 0)
         checks.append((escapes & resolved & ~held, Status.UNBOUNDED))
     # For another loss, none is left out unless it is clearly null, or no factor can see it.
     is_proven = (
         resolved if objective.loss.degree == 4 else jnp.logical_not(prepared.survey.is_blind)
     )
-    return first_that_holds(*checks), jnp.where(is_proven, forgone, jnp.inf)
+    return first_that_holds(*checks), jnp.where(is_proven, null_gain, jnp.inf)

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from .._backend.control import count, flag, select
 from .._certify.duality import Duals
 from .._certify.verdict import first_verdict
-from .._linalg.dense import Roots
-from .._linalg.dense_matrix import DenseMatrix
+from .._linalg.dense.matrix import DenseMatrix
+from .._linalg.dense.solver import Roots
 from .._linalg.survey import Care
-from .._methods.descent import Descent
-from .._methods.fast_quartic import TensorMethod
-from .._methods.interior import InteriorPoint
+from .._methods.bullins.fast_quartic import TensorMethod
+from .._methods.descent.conjugate import Descent
+from .._methods.descent.projected import ProjectedDescent
+from .._methods.interior.interior_point import InteriorPoint
 from .._methods.method import Iterate, Method
-from .._methods.projected import ProjectedDescent
 from .._model.data import Shared, Target, without_absent_rows
 from .._model.objective import Level
 from .._numerics import roundoff
@@ -73,7 +73,7 @@ def _solve(
         shared, target, prepared, settings.data_error, care == "always" and shared.is_quartic
     )
     objective, survey = begun.objective, prepared.survey
-    status, forgone = check_null_space(objective, prepared)
+    status, null_gain = check_null_space(objective, prepared)
     given_atol = jnp.maximum(limits.atol, 0)
     atol = objective.scale_tolerance(given_atol)
     limits = limits._replace(rtol=jnp.clip(limits.rtol, 0, 1 / roundoff(atol.dtype)), atol=atol)
@@ -114,7 +114,7 @@ def _solve(
         verdict = verdict._replace(value=jnp.where(back, first.value, verdict.value))
     exhausted = iterate.stats.descent_steps >= FastQuartic().refine
     solution, frame = conclude(
-        objective, prepared, forgone, limits, status, iterate, verdict, exhausted, by_descent
+        objective, prepared, null_gain, limits, status, iterate, verdict, exhausted, by_descent
     )
     if loop.careful is None:  # it has the last word on conditioning
         doubted = solution.status == Status.ILL_CONDITIONED

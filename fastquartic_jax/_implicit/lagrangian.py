@@ -26,7 +26,7 @@ class Duals(NamedTuple):
     """In the solver's units. Each is None where the problem has no such thing."""
 
     multipliers: Array | None
-    force: Array | None  # on the rows at a kink
+    row_dual: Array | None  # on the rows at a kink
     lift: Array | None  # the change of the largest residual, at p = ∞; of shape (1,)
 
 
@@ -78,11 +78,13 @@ class Lagrangian:
         )
         if p not in (1, 2, 4):  # higher derivatives are infinite at 0, where it counts as flat
             self.smooth &= jnp.abs(anchor) > tiny(anchor.dtype) ** 0.2
-        if frame.force is not None and frame.pinned is not None:
+        if frame.row_dual is not None and frame.pinned is not None:
             self.pinned = frame.pinned & weighted & self.with_rows
             self.smooth &= ~self.pinned
             # Near a kink, the dual variable says more than the slope at a rounded residual.
-            self.tilt = jnp.where(self.smooth & weighted, frame.force - self.loss.slope(anchor), 0)
+            self.tilt = jnp.where(
+                self.smooth & weighted, frame.row_dual - self.loss.slope(anchor), 0
+            )
         counts = self.smooth & weighted & self.with_rows
         self.curvature = jnp.where(counts, self.loss.curvature(anchor), 0)
         self.free = weighted if self.pinned is None else weighted & ~self.pinned
@@ -95,8 +97,8 @@ class Lagrangian:
 
     def _usual_curvature(self) -> Array:
         """Of a row. A kinked loss has none, so its slope over its residual stands in."""
-        anchor, force = self.anchor, self.frame.force
-        if force is None:
+        anchor, row_dual = self.anchor, self.frame.row_dual
+        if row_dual is None:
             return total(self.curvature) / len(anchor)
         if isinstance(self.loss, Largest):
             return ratio(jnp.ones_like(self.unit), len(anchor) * largest(anchor))
@@ -104,7 +106,7 @@ class Lagrangian:
         size = typical_size(apart)
         if self.loss.degree == 1:  # a change of A moves a residual by the size of its terms
             size = jnp.maximum(size, typical_size(self.constant.design.scale_rows(self.constant.b)))
-        return jnp.where(self.answered, ratio(typical_size(force), size), 0)
+        return jnp.where(self.answered, ratio(typical_size(row_dual), size), 0)
 
     def _floors(self) -> tuple[Array, Array]:
         """Where nothing else decides how x moves, least squares does.
@@ -175,12 +177,12 @@ class Lagrangian:
             rows += damping * jnp.square(misfit - self.anchor) / 2
         value = total(rows) + objective.small_part(x)
 
-        if self.pinned is not None and duals.force is not None:
+        if self.pinned is not None and duals.row_dual is not None:
             excess = misfit - self.anchor
-            if duals.lift is not None and self.frame.force is not None:
-                excess = change * misfit - self.anchor - jnp.sign(self.frame.force) * duals.lift
+            if duals.lift is not None and self.frame.row_dual is not None:
+                excess = change * misfit - self.anchor - jnp.sign(self.frame.row_dual) * duals.lift
                 value += jnp.where(jnp.any(self.pinned), duals.lift[0], 0)
-            value += inner(*(jnp.where(self.pinned, part, 0) for part in (duals.force, excess)))
+            value += inner(*(jnp.where(self.pinned, part, 0) for part in (duals.row_dual, excess)))
         if duals.multipliers is None:
             return value
         constraints, region = self.frame.constraints, objective.region

@@ -14,7 +14,7 @@ from .._backend.control import Tree, count, when, while_loop
 from .._backend.sharding import varying_like
 from .._backend.versions import ravel_pytree
 from .._driver.conclude import Frame
-from .._linalg.dense import DenseSolver, Roots
+from .._linalg.dense.solver import DenseSolver, Roots
 from .._linalg.normal import Factor, NormalSolver, Stiffness
 from .._linalg.survey import careful_solver
 from .._model.data import Shared, Target
@@ -42,7 +42,7 @@ def differentiable(
 ) -> tuple[Solution, Array | None]:
     """And the scaled multipliers."""
     lift = jnp.zeros_like(solution.x[:1]) if isinstance(shared.loss, Largest) else None
-    optimum = solution.x, solution.value, Duals(frame.multipliers, frame.force, lift)
+    optimum = solution.x, solution.value, Duals(frame.multipliers, frame.row_dual, lift)
     data = shared, target._replace(x0=None)
     x, value, duals = attach(linear_solver, data, optimum, frame)
     multipliers, side = duals.multipliers, frame.side
@@ -68,7 +68,7 @@ def _attach_jvp(
     optimum = attach(linear_solver, *primals)
     lagrangian = Lagrangian(data, optimum[0], lax.stop_gradient(frame))
     guard, objective = lagrangian.guard, lagrangian.constant
-    is_direct = frame.side is None and frame.force is None
+    is_direct = frame.side is None and frame.row_dual is None
     with varying_like(primals):
         solver, like = careful_solver(
             objective.design, objective.penalty, lagrangian.frame.space, linear_solver
@@ -166,14 +166,14 @@ def _newton_solve(lagrangian: Lagrangian, solver: NormalSolver, like: Any) -> tu
     floored = factor_with_floor(lagrangian, solver, like)
     factor, curvature, constraints = floored.factor, objective.curvature(x), objective.constraints
 
-    def solve(force: Array, excess: Duals) -> tuple[Array, Duals]:
+    def solve(row_dual: Array, excess: Duals) -> tuple[Array, Duals]:
         if constraints is None or excess.multipliers is None:
-            result = solver.solve(factor, force, curvature), excess
+            result = solver.solve(factor, row_dual, curvature), excess
         else:
             shift = solver.without_null_part(dot(constraints.right_inverse, excess.multipliers))
-            left = force - solver.times(factor, shift, curvature)
+            left = row_dual - solver.times(factor, shift, curvature)
             move = shift + solver.solve(factor, left, curvature)
-            multipliers = constraints.multipliers(solver.times(factor, move, curvature) - force)
+            multipliers = constraints.multipliers(solver.times(factor, move, curvature) - row_dual)
             result = move, Duals(multipliers, None, None)
         return _unless_failed(factor, result)
 
@@ -216,25 +216,25 @@ def _augmented_solve(
     pins = 0 * squares if pinned is None else jnp.where(pinned, ratio(penalty, squares), 0)
     floored = factor_with_floor(lagrangian, solver, like, pins)
     factor, hessian = floored.factor, objective.curvature(lax.stop_gradient(lagrangian.x))
-    sign = 0 if frame.force is None else jnp.sign(frame.force)
+    sign = 0 if frame.row_dual is None else jnp.sign(frame.row_dual)
     if isinstance(objective.loss, Largest) and pinned is not None:
         fit, schur = solver.border(factor, jnp.where(pinned, sign, 0))
 
     def solve(rhs: Array, excess: Duals) -> tuple[Array, Duals]:
-        multipliers, force, lift = excess
+        multipliers, row_dual, lift = excess
         if multipliers is not None:
             rhs += region.pull_back(of_limits * multipliers)
-        if force is not None:
-            rhs += design.pull_back(pins * force)
+        if row_dual is not None:
+            rhs += design.pull_back(pins * row_dual)
         move = solver.newton_step(factor, rhs, hessian)
-        if lift is not None and force is not None:
-            lift = ratio(lift - inner(sign * pins, force) + inner(fit, rhs), schur)
+        if lift is not None and row_dual is not None:
+            lift = ratio(lift - inner(sign * pins, row_dual) + inner(fit, rhs), schur)
             move += lift * fit
         if multipliers is not None:
             multipliers = of_limits * (region.times(move) - multipliers)
-        if force is not None:
-            force = pins * (design.times(move) - (0 if lift is None else sign * lift) - force)
-        return _unless_failed(factor, (move, Duals(multipliers, force, lift)))
+        if row_dual is not None:
+            row_dual = pins * (design.times(move) - (0 if lift is None else sign * lift) - row_dual)
+        return _unless_failed(factor, (move, Duals(multipliers, row_dual, lift)))
 
     return solve, floored
 

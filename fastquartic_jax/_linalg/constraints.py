@@ -20,8 +20,8 @@ from .._numerics import (
     roundoff,
 )
 from .._reductions import largest
-from . import lapack
-from .dense_matrix import DenseMatrix
+from .dense import lapack
+from .dense.matrix import DenseMatrix
 
 _PROJECTIONS = 3  # each cuts the violation by the roundoff times C's condition number
 

@@ -13,7 +13,7 @@ from jax import Array
 from .._backend.control import flag, repeat
 from .._numerics import diagonal_matrix, dot, power_of_two, reciprocal, roundoff
 from .._reductions import inner, largest
-from .dense_matrix import DenseMatrix
+from .dense.matrix import DenseMatrix
 from .krylov import Run, conjugate_gradients
 from .matrix import Design, Matrix
 

@@ -11,17 +11,17 @@ from jax import Array
 from .._backend.control import count, flag, select, when
 from .._numerics import diagonal_matrix, finite_or_zero, positive_or_one, roundoff
 from .._reductions import inner, largest
-from . import lapack
-from .cholesky import cholesky_and_inverse
 from .constraints import Freedom
-from .dense import DenseSolver, Roots
-from .dense_matrix import DenseMatrix
+from .dense import lapack
+from .dense.cholesky import cholesky_and_inverse
+from .dense.matrix import DenseMatrix
+from .dense.row_space import Reduction, choose_vectors, reduce_columns
+from .dense.solver import DenseSolver, Roots
+from .dense.subspace import find_subspace, is_doubtful
+from .dense.wide import Reduced, WideSolver
 from .matrix import Design
 from .normal import Factor, NormalSolver, Penalty
-from .row_space import Reduction, choose_vectors, reduce_columns
-from .sparse import SparseSolver, curves_down_anywhere
-from .subspace import find_subspace, is_doubtful
-from .wide import Reduced, WideSolver
+from .sparse.solver import SparseSolver, curves_down_anywhere
 
 # Whether a factor is always careful, is so once a quick one has failed, or never is.
 Care = Literal["always", "if needed", "never"]

@@ -6,7 +6,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg.dense_matrix import DenseMatrix
+from .._linalg.dense.matrix import DenseMatrix
 from .data import Shared, Target
 
 DATA_ERROR = 4.0  # units of roundoff that turning the rows adds to A and b

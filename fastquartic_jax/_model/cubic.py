@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.dense_matrix import DenseMatrix
+from .._linalg.dense.matrix import DenseMatrix
 from .._linalg.matrix import Matrix
 from .._numerics import dot
 from .._passes.chunks import product_in_runs, sum_over_rows

@@ -169,12 +169,12 @@ class SmoothLoss(RowLoss):
         """The curvature over the distance that changes a row's value by about `share`."""
 
     @abc.abstractmethod
-    def conjugate(self, residual: Array, force: Array) -> Array:
-        """At least the most that `|force| · t` can exceed the loss's rise above its tangent."""
+    def conjugate(self, residual: Array, dual: Array) -> Array:
+        """At least the most that `|dual| · t` can exceed the loss's rise above its tangent."""
 
-    def shared_conjugate(self, residual: Array, force: Array) -> Array:
-        """At least the sum of `conjugate(residual, force · t)`, for any t of length 1."""
-        return length(self.conjugate(residual, force))
+    def shared_conjugate(self, residual: Array, dual: Array) -> Array:
+        """At least the sum of `conjugate(residual, dual · t)`, for any t of length 1."""
+        return length(self.conjugate(residual, dual))
 
 
 class FourthPower(SmoothLoss):
@@ -219,12 +219,12 @@ class FourthPower(SmoothLoss):
     def weights(self, residual: Array, share: Array) -> Array:
         return jnp.maximum(self.curvature(residual), 2 * jnp.sqrt(share))
 
-    def conjugate(self, residual: Array, force: Array) -> Array:
+    def conjugate(self, residual: Array, dual: Array) -> Array:
         """The rise is at least 2e²t², and at least t⁴/3."""
-        force = jnp.abs(force)
-        gentle = force <= 2 * jnp.abs(residual) ** 3  # then the best t is within e/4
-        share = jnp.where(gentle, 1 / 20, 1 / 8).astype(force.dtype)
-        quadratic = jnp.square(force / residual) * share
-        guess = rough_cube_root(force)  # any positive number gives a bound
-        quartic = jnp.square(force / guess) / 2 + 3 / 16 * self.value(guess)
+        dual = jnp.abs(dual)
+        gentle = dual <= 2 * jnp.abs(residual) ** 3  # then the best t is within e/4
+        share = jnp.where(gentle, 1 / 20, 1 / 8).astype(dual.dtype)
+        quadratic = jnp.square(dual / residual) * share
+        guess = rough_cube_root(dual)  # any positive number gives a bound
+        quartic = jnp.square(dual / guess) / 2 + 3 / 16 * self.value(guess)
         return jnp.where(quadratic < quartic, quadratic, quartic)

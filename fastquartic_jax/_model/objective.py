@@ -196,7 +196,7 @@ class Objective(NamedTuple):
         design = self.design
         return design.times(x) - design.scale_rows(self.b)
 
-    def grain(self, x: Array) -> Array:
+    def resolution(self, x: Array) -> Array:
         """How far rounding x moves each residual."""
         design = self.design
         return roundoff(x.dtype) * design.scale_rows(

@@ -95,47 +95,47 @@ class Power(SmoothLoss):
         distance = jnp.maximum(distance - jnp.abs(residual), 2 * distance / self.p)
         return jnp.maximum(self.curvature(residual), 2 * ratio(share, distance * distance))
 
-    def _slope_inverse(self, force: Array) -> Array:
+    def _slope_inverse(self, dual: Array) -> Array:
         """The size of residual that has a slope of this size."""
-        return self._times_level(power(self._times_level(force) * (1 / self.p), 1 / (self.p - 1)))
+        return self._times_level(power(self._times_level(dual) * (1 / self.p), 1 / (self.p - 1)))
 
-    def _quadratic_bound(self, residual: Array, force: Array) -> tuple[Array, Array]:
+    def _quadratic_bound(self, residual: Array, dual: Array) -> tuple[Array, Array]:
         """From the least curvature on the way to the changed slope; and where that is known."""
         slope, p = jnp.abs(self.slope(residual)), self.p
         if p <= 2:
-            softness = power((slope + force) / p, (2 - p) / (p - 1)) / (p * (p - 1))
-            return softness * force * force / 2, jnp.ones_like(force, bool)
-        gentle = (2 * force <= slope) & (slope > 0)
-        return force / (slope - force) * force * jnp.abs(residual) / (2 * (p - 1)), gentle
+            softness = power((slope + dual) / p, (2 - p) / (p - 1)) / (p * (p - 1))
+            return softness * dual * dual / 2, jnp.ones_like(dual, bool)
+        gentle = (2 * dual <= slope) & (slope > 0)
+        return dual / (slope - dual) * dual * jnp.abs(residual) / (2 * (p - 1)), gentle
 
-    def _distant_bound(self, force: Array) -> Array:
+    def _distant_bound(self, dual: Array) -> Array:
         """For p ≥ 2 a change of slope takes the residual farthest when it crosses 0 midway."""
-        return 2 * (1 - 1 / self.p) * force * self._slope_inverse(force / 2)
+        return 2 * (1 - 1 / self.p) * dual * self._slope_inverse(dual / 2)
 
-    def conjugate(self, residual: Array, force: Array) -> Array:
-        quadratic, gentle = self._quadratic_bound(residual, jnp.abs(force))
+    def conjugate(self, residual: Array, dual: Array) -> Array:
+        quadratic, gentle = self._quadratic_bound(residual, jnp.abs(dual))
         if self.p <= 2:
             return quadratic
-        return jnp.where(gentle, quadratic, self._distant_bound(jnp.abs(force)))
+        return jnp.where(gentle, quadratic, self._distant_bound(jnp.abs(dual)))
 
-    def shared_conjugate(self, residual: Array, force: Array) -> Array:
+    def shared_conjugate(self, residual: Array, dual: Array) -> Array:
         """A quadratic bound shrinks at least as t², and any other at least as t."""
-        quadratic, gentle = self._quadratic_bound(residual, force)
+        quadratic, gentle = self._quadratic_bound(residual, dual)
         if self.p <= 2:
             return largest(quadratic)
-        distant = jnp.where(gentle, 0, self._distant_bound(force))
+        distant = jnp.where(gentle, 0, self._distant_bound(dual))
         near, top, summed = reduced(Peak(jnp.where(gentle, quadratic, 0)), Peak(distant), distant)
         return near + jnp.sqrt(top) * jnp.sqrt(
             summed
         )  # at least the length, and it cannot overflow
 
-    def duality_gaps(self, residual: Array, force: Array) -> Array:
+    def duality_gaps(self, residual: Array, dual: Array) -> Array:
         """Of each row. Far from the slope the definition cannot cancel, and is the better bound."""
-        size = jnp.abs(force)
+        size = jnp.abs(dual)
         both = self.value(residual) + (1 - 1 / self.p) * size * self._slope_inverse(size)
         margin = (16 + 4 * self.p) * roundoff(size.dtype) * both
-        direct = both - force * residual + margin
-        return jnp.fmin(direct, self.conjugate(residual, force - self.slope(residual)))
+        direct = both - dual * residual + margin
+        return jnp.fmin(direct, self.conjugate(residual, dual - self.slope(residual)))
 
 
 class PowerLine(NamedTuple):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linalg.dense_matrix import DenseMatrix
+from .._linalg.dense.matrix import DenseMatrix
 from .._numerics import dot, finite_or_zero, power_of_two, reciprocal, roundoff
 from .._reductions import Peak, largest, reduced, total
 from .data import Shared, Target, has_bounds
@@ -101,7 +101,7 @@ class Region(NamedTuple):
         rough, rest = self.join(rough, x), self.join(rest, jnp.zeros_like(x))
         return jnp.stack([(rough - self.lower) + rest, (self.upper - rough) - rest])
 
-    def grain(self, x: Array) -> Array:
+    def resolution(self, x: Array) -> Array:
         """How far rounding x moves each row. In a dense one, an entry that should be 0 keeps a
         trace of the others, as small as it is in our units or in the caller's."""
         u, sizes, scale = roundoff(x.dtype), jnp.abs(x), self.column_scale
@@ -113,7 +113,7 @@ class Region(NamedTuple):
 
     def level(self, x: Array) -> Array:
         """The violation that rounding explains. A bound holds exactly."""
-        return jnp.where(self.is_bound, 0, 8 * self.grain(x))
+        return jnp.where(self.is_bound, 0, 8 * self.resolution(x))
 
     def holds_on(self, x: Array, rooms: Array, side: Array) -> Array:
         """Whether x is feasible, and lies on the limits that `side` marks."""

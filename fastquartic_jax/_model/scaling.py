@@ -73,8 +73,8 @@ def find_scaling(shared: Shared, target: Target, has_ridge: bool = True) -> Scal
     b = target.b if row_scale is None else row_scale * target.b
     natural = jnp.maximum(finite_or_zero(shared.loss.usual_size(b)), slope_unit)
     if shared.C is not None and target.e is not None:
-        reach = dot(jnp.abs(shared.C), ratio(jnp.ones_like(size), size))
-        natural = jnp.maximum(natural, largest(finite_or_zero(ratio(target.e, reach))))
+        span = dot(jnp.abs(shared.C), ratio(jnp.ones_like(size), size))
+        natural = jnp.maximum(natural, largest(finite_or_zero(ratio(target.e, span))))
     if has_region:
         region = Region.of(shared, target, reciprocal(power_of_two(usual)), jnp.ones_like(natural))
         natural = jnp.maximum(natural, region.violation(jnp.zeros_like(size)))

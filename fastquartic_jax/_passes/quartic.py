@@ -54,8 +54,8 @@ def _evaluation(
     e, magnitude = scaled(scale, e), scaled(scale, magnitude + jnp.abs(b))
     slopes = scaled(scale, 4 * e**3)
     *gradient, of_columns = exact_column_products.definition(A, present, slopes, offset)
-    size, grain = jnp.abs(e), roundoff(A.dtype) * magnitude
-    moments = (grain**k * size ** (4 - k) for k in range(1, 5))
+    size, resolution = jnp.abs(e), roundoff(A.dtype) * magnitude
+    moments = (resolution**k * size ** (4 - k) for k in range(1, 5))
     sums = reduced(Compensated(e**4), *moments, magnitude)
     return e, *gradient, jnp.stack(sums), of_rows, of_columns
 

@@ -1,0 +1,1 @@
+"""A dense A, or any A with a d×d factor: Gram matrices, Cholesky QR and the rank."""

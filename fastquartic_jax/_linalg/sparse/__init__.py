@@ -1,0 +1,1 @@
+"""A sparse A or an operator: its products, and solves by conjugate gradients."""

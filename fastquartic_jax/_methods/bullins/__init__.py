@@ -1,0 +1,1 @@
+"""The paper's method: ApproxAuxMin, RhoSearch and FastQuartic are its Algorithms 1, 2 and 3."""

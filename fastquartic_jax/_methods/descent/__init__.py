@@ -1,0 +1,1 @@
+"""The quick move: preconditioned descent, with block pivoting where there are limits."""

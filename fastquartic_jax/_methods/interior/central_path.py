@@ -1,0 +1,219 @@
+"""An interior-point method's variables: where they start, and the rows' dual point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._certify.duality import RESOLUTION_MARGIN, RowDuals
+from ..._certify.rounding import small_slopes
+from ..._model.kinks import OUTLIER, Largest, Pinball, typical_size, within_range
+from ..._model.objective import Direction, Objective, Point
+from ..._model.region import outward
+from ..._numerics import positive_or_one, roundoff
+from ..._reductions import largest, reduced, total
+from .complementarity import Limited, Pairs, Split
+from .flat_face import Spread
+
+# Too large a first μ costs a step or two. Too small a one jams the steps against the boundary.
+_FIRST_MARGIN = 4
+_KINK_MARGIN = 2  # in mean residuals. It starts most of y mid-interval, and so A'y near 0
+_EPIGRAPH_MARGIN = 1 / 8  # above the largest residual, so that the worst rows start with weight
+# The share of an outlier's size that counts towards the tolerance ends at this multiple of the fit.
+_COUNTED_FITS = 4
+_RIDGE_SOFTENING = 8  # at p = ∞, in roundoffs of the ridge's term
+
+
+class Path(NamedTuple):
+    """Multipliers and μ are stored over a `Sizes.unit`."""
+
+    rows: Pairs | None  # for p < 2 and p = ∞
+    row_dual: Array | None  # y, for 1 < p < 2
+    limits: Pairs | None
+    active: Array | None  # the limits whose slack the last predictor sent to 0
+    at_kink: Array | None  # likewise the rows
+    mu: Array
+    pairs: Array  # how many there are
+    radius: Array  # how far the residuals may have to move from the start
+    typical: Array  # the size of b, outliers aside
+    highest_mu: Array
+    offset: Direction | None  # with `rows`: from x to the path's own point
+    spread: Spread
+
+
+class Sizes(NamedTuple):
+    """Of f at one point."""
+
+    scale: Array  # that the tolerance refers to
+    size: Array  # the same, and what meeting the limits may add
+    unit: Array  # of the multipliers
+    terms: Array  # the sum of the sizes of all products in f
+
+
+def acts_on_norm(objective: Objective) -> bool:
+    """Whether to minimise f^(2/p), for which one Newton step can radius an exact fit.
+
+    That keeps the multipliers in range too, while a high power falls by many orders of magnitude.
+    """
+    is_plain = objective.c is None and objective.cubic is None and objective.penalty.matrix is None
+    return is_plain and objective.loss.degree > 2
+
+
+def first_path(objective: Objective, point: Point, violation: Array) -> Path:
+    """On the central path, with slacks as large as the distance that x may have to go."""
+    loss, design, region, x = objective.loss, objective.design, objective.region, point.x
+    sizes, n, m = jnp.abs(point.residual), design.row_count(), jnp.maximum(region.limit_count(), 1)
+    typical = jnp.ones_like(n)
+    if isinstance(loss, Pinball):
+        b = design.scale_rows(objective.b)
+        typical = typical_size(b, typical)  # the unit is near it
+        sizes = jnp.minimum(sizes, OUTLIER * (typical + jnp.abs(point.residual + b)))
+    is_sum = loss.degree < 2 and not isinstance(loss, Largest)
+    radius = total(sizes) / n if is_sum else largest(sizes)
+    radius = jnp.maximum(jnp.maximum(radius, objective.slope_unit), violation)
+    radius = positive_or_one(jnp.maximum(radius, 16 * roundoff(x.dtype) * largest(x)))
+
+    # A limit may have to bear the row_dual of its share of the rows.
+    rows_a_limit = jnp.maximum(_FIRST_MARGIN * n / m, 1) if len(region.lower) else 1
+    rows, row_dual, limits, active = None, None, None, None
+    paired_rows: Array | int = len(sizes) if loss.degree < 2 else 0
+    if isinstance(loss, Largest):
+        headroom = rows_a_limit if len(region.lower) else _EPIGRAPH_MARGIN
+        slack = radius * (1 + headroom) - outward(x) * point.residual[None, :]
+        # Rows that only pad A would lower every other pair's share of the gap.
+        is_present = (design.row_squares > 0) | (sizes > 0)
+        is_present |= ~jnp.any(is_present)
+        paired_rows = total(is_present.astype(x.dtype))
+        dual = jnp.where(is_present[None, :], 1 / slack, 0)
+        mu = 1 / jnp.add(*reduced(*dual))
+        rows = Pairs(slack, mu * dual)
+    elif loss.degree < 2:
+        if isinstance(loss, Pinball):
+            mu = radius * jnp.maximum(rows_a_limit / 4, _KINK_MARGIN)
+        else:
+            mu = rows_a_limit * loss.value(radius) / 2
+        rows, row_dual = _central_parts(objective, point.residual, radius, mu)
+    elif acts_on_norm(objective):
+        mu = loss.degree * jnp.square(radius) * n ** (2 / loss.degree) / m
+    else:
+        pull = row_pull(objective, loss.slope(jnp.maximum(sizes, radius / 2)))
+        slopes = objective.penalty_weight * objective.penalty.diagonal() * (jnp.abs(x) + radius)
+        slopes = largest(slopes + (0 if objective.c is None else jnp.abs(objective.c)))
+        mu = positive_or_one(radius * (pull / m + slopes))
+
+    if len(region.lower):
+        span = positive_or_one(region.magnitudes().times(jnp.ones_like(x))) * radius
+        width = region.upper - region.lower
+        span = jnp.where(width > 0, jnp.minimum(span, width), span)
+        slack = jnp.where(region.in_range, jnp.abs(region.rough_rooms(x)) + span[None, :], 1)
+        limits = Pairs(slack, jnp.where(region.in_range, mu / slack, 0))
+        active = jnp.zeros_like(slack, bool)
+    pairs = jnp.maximum(region.limit_count() + 2 * paired_rows, 1)
+    at_kink = None if rows is None else jnp.zeros_like(sizes, bool)
+    offset = None if rows is None else Direction(jnp.zeros_like(x), jnp.zeros_like(sizes))
+    guards = offset, Spread(jnp.zeros_like(mu), jnp.zeros_like(mu))
+    return Path(rows, row_dual, limits, active, at_kink, mu, pairs, radius, typical, mu, *guards)
+
+
+def _part_slopes(objective: Objective, parts: Array) -> Array:
+    """The sizes of the loss's slopes at a negative and a positive part."""
+    slopes: Array = jnp.abs(objective.loss.slope(outward(parts) * parts))
+    return slopes
+
+
+def _central_parts(
+    objective: Objective, residual: Array, radius: Array, mu: Array
+) -> tuple[Pairs, Array | None]:
+    """Exactly central at p = 1, where the parts' dual variables add up to a constant."""
+    e = within_range(residual, radius, 0)
+    width = mu / (objective.loss.slope(radius) - objective.loss.slope(-radius))
+    root = jnp.abs(e) / 2 + jnp.hypot(e / 2, width)
+    is_larger = outward(e) * e[None, :] > 0
+    parts = width + jnp.where(is_larger, root[None, :], (width * (width / root))[None, :])
+    if isinstance(objective.loss, Pinball):
+        return Pairs(parts, mu / parts), None
+    lower, upper = _part_slopes(objective, parts) - mu / parts
+    return Pairs(parts, mu / parts), (upper - lower) / 2
+
+
+def row_pull(objective: Objective, row_dual: Array) -> Array:
+    """The sum of the sizes of the terms in an average entry of A'row_dual."""
+    design = objective.design
+    return total(jnp.sqrt(design.row_squares / len(design.column_scale)) * jnp.abs(row_dual))
+
+
+def row_pairs(objective: Objective, path: Path, x: Array) -> Limited | Split | None:
+    if path.rows is None:
+        return None
+    softening = path.spread.softening * objective.design.row_squares
+    if isinstance(objective.loss, Largest):
+        # The gap charges the ridge's term for the drift of y's sum, which grows with the weights.
+        softening += _RIDGE_SOFTENING * roundoff(x.dtype) * objective.small_part(x)
+        return Limited(path.rows, softening)
+    if path.row_dual is None:
+        return Split(path.rows, softening)
+    slopes = _part_slopes(objective, path.rows.slack)
+    mismatch = slopes - outward(slopes) * path.row_dual[None, :] - path.rows.dual
+    return Split(path.rows, softening, (objective.loss.degree - 1) * slopes, mismatch)
+
+
+def limit_pairs(objective: Objective, path: Path, unit: Array) -> Limited | None:
+    """A bound needs no softening: it only adds to M's diagonal."""
+    if path.limits is None:
+        return None
+    softening = jnp.where(objective.region.is_bound, 0, path.spread.softening / unit)
+    return Limited(path.limits._replace(dual=path.limits.dual * unit), softening)
+
+
+def held_limits(path: Path, resolution: Array) -> Array:
+    """The active ones, and those that face them at rounding level."""
+    assert path.limits is not None and path.active is not None
+    is_near = path.limits.slack <= RESOLUTION_MARGIN * resolution[None, :]
+    return (path.active | is_near) & (path.limits.dual > 0)
+
+
+def measure_sizes(
+    objective: Objective, path: Path, point: Point, resolution: Array | None, violation: Array
+) -> Sizes:
+    loss, x, e = objective.loss, jnp.abs(point.x), point.residual
+    if isinstance(loss, Pinball) and resolution is not None:
+        cap = _COUNTED_FITS * (resolution / roundoff(x.dtype) + path.typical)
+        is_heavy = (resolution > path.typical) & (jnp.abs(e) <= RESOLUTION_MARGIN * resolution)
+        e = jnp.where(is_heavy, 0, jnp.clip(e, -cap, cap))
+    scale = objective.measure(point._replace(residual=e)).scale
+    size, unit, terms = scale, jnp.ones_like(scale), scale
+    if acts_on_norm(objective) and path.limits is not None:
+        size = scale + loss.value(violation + roundoff(x.dtype) * largest(x))
+        unit = size ** (1 - 2 / loss.degree) / jnp.square(loss.level if loss.has_level else 1)
+    if objective.c is not None or objective.penalty.matrix is not None:
+        terms += total(small_slopes(objective, x)[0] * x)
+    return Sizes(scale, size, unit, terms)
+
+
+def row_duals(
+    objective: Objective, path: Path, rows: Limited | Split, resolution: Array
+) -> tuple[RowDuals, Array]:
+    """And each row's sensitivity."""
+    assert path.at_kink is not None and path.offset is not None
+    loss, sides = objective.loss, rows.pairs.dual
+    remainder, sensitivity = None, jnp.zeros_like(resolution)
+    if isinstance(rows, Limited):
+        sensitivity = jnp.maximum(*jnp.where(sides > 0, jnp.sqrt(rows.side_weights) / sides, 0))
+        row_dual = sides[1] - sides[0]
+    elif path.row_dual is not None:
+        row_dual = path.row_dual
+    else:
+        # y is the nearer end of its interval, less a distance that rounding could drown.
+        is_upper = sides[1] < sides[0]
+        end = jnp.where(is_upper, loss.above, -loss.below)
+        distance = jnp.where(is_upper, -sides[1], sides[0])
+        is_fine = jnp.abs(distance) < roundoff(end.dtype) ** 0.5 * jnp.abs(end)
+        row_dual, remainder = (
+            jnp.where(is_fine, end, end + distance),
+            jnp.where(is_fine, distance, 0),
+        )
+        sensitivity = jnp.sqrt(rows.weights) / jnp.abs(distance)
+    offset = None if objective.penalty.is_zero else path.offset.step
+    return RowDuals(
+        row_dual, remainder, sides, resolution, path.radius, path.at_kink, offset
+    ), sensitivity
