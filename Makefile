@@ -24,7 +24,7 @@ SOLVE = cd build && venv/bin/python -c "import pathlib, fastquartic_jax as fq; \
 	assert fq.l4_regression([[1], [2]], [1, 1]).converged"
 REINSTALL = build/venv/bin/pip install -q --force-reinstall --no-deps
 
-.PHONY: test-plain stress-plain sanitisers compilers
+.PHONY: test-optimised test-plain stress-plain sanitisers compilers
 .PHONY: demo test test-slow test-oldest lint stress docs notebooks store-notebooks bench bench-quick wheel bench-device test-device tables
 
 demo: $(VENV)/has-examples
@@ -39,8 +39,12 @@ test-slow:
 test-plain:
 	FASTQUARTIC_NATIVE=0 $(MAKE) test MARKS= TESTS="tests/test_known_answers.py tests/test_check.py"
 
+# At XLA's default optimisation, as users compile.
+test-optimised:
+	$(MAKE) test TESTS="--optimised tests/test_check.py tests/test_known_answers.py"
+
 test-oldest:
-	$(MAKE) test VENV=.venv-oldest PINS="jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)"
+	$(MAKE) test VENV=.venv-oldest
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -103,6 +107,8 @@ wheel: $(VENV)/has-dev
 	$(call SOLVE,Native)
 	CC=no-compiler CXX=no-compiler $(REINSTALL) dist/*.tar.gz
 	$(call SOLVE,Plain)
+
+PINS = $(if $(filter .venv-oldest,$(VENV)),jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX))
 
 # Each install compiles the native passes, so note what else it has brought.
 INCLUDED_dev = bench examples

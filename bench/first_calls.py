@@ -1,5 +1,6 @@
 """The first call in a new process, which traces and compiles, beside a jitted Newton script's."""
 
+import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -12,11 +13,12 @@ from . import ours, workloads
 from .measure import in_new_process, timed
 from .newton import newton
 
-WAYS = NEWTON, PLAIN, JITTED, LEAN = (
+WAYS = NEWTON, PLAIN, JITTED, LEAN, CACHED = (
     "Newton script",
     "Plain call",
     "Under `jit`",
     "With `fallback=False`",
+    "Under `jit`, cached",
 )
 _SMALL = (workloads.gaussian, 101, 5)
 
@@ -37,26 +39,31 @@ def _portfolio(*arrays: Any) -> fq.Solution:
 _CALLS: dict[str, tuple[Callable[..., Any], workloads.Workload, tuple[str, ...]]] = {
     "ℓ4, 101×5": (fq.l4_regression, _SMALL, WAYS),
     "ℓ4, 100003×100": (fq.l4_regression, (workloads.gaussian, 100_003, 100), WAYS),
-    "ℓ1, 101×5": (partial(fq.lp_regression, p=1), _SMALL, (JITTED,)),
-    "ℓ3, 101×5": (partial(fq.lp_regression, p=3), _SMALL, (JITTED,)),
-    "ℓ4 with bounds, 101×5": (partial(fq.l4_regression, bounds=(0, None)), _SMALL, (PLAIN, JITTED)),
-    "A portfolio, 2500×50": (_portfolio, workloads.PORTFOLIOS[0], (PLAIN, JITTED)),
-    "`vmap` of `grad`, 64×101×5": (_gradients, (workloads.batch, 64, 101, 5), (JITTED,)),
+    "ℓ1, 101×5": (partial(fq.lp_regression, p=1), _SMALL, (JITTED, CACHED)),
+    "ℓ3, 101×5": (partial(fq.lp_regression, p=3), _SMALL, (JITTED, CACHED)),
+    "ℓ4 with bounds, 101×5": (
+        partial(fq.l4_regression, bounds=(0, None)),
+        _SMALL,
+        (PLAIN, JITTED, CACHED),
+    ),
+    "A portfolio, 2500×50": (_portfolio, workloads.PORTFOLIOS[0], (PLAIN, JITTED, CACHED)),
+    "`vmap` of `grad`, 64×101×5": (_gradients, (workloads.batch, 64, 101, 5), (JITTED, CACHED)),
 }
 
 
 def first_calls(quick: bool, seed: int) -> Iterator[dict[str, Any]]:
     for name in list(_CALLS)[: 1 if quick else None]:
         ways = (NEWTON, PLAIN) if quick else _CALLS[name][2]
-        seconds = {way: in_new_process(first_call, name, way, seed) for way in ways}
+        with tempfile.TemporaryDirectory() as cache:  # the jitted call fills it
+            seconds = {way: in_new_process(first_call, name, way, seed, cache) for way in ways}
         if NEWTON in ways and not quick:  # the shortest is the noisiest
             seconds[NEWTON] = min(seconds[NEWTON], in_new_process(first_call, name, NEWTON, seed))
         yield {"problem": name, "seconds": seconds}
 
 
-def first_call(name: str, way: str, seed: int) -> float:
+def first_call(name: str, way: str, seed: int, cache: str = "") -> float:
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
+    jax.config.update("jax_compilation_cache_dir", cache if way in (JITTED, CACHED) else None)
     solve, workload, _ = _CALLS[name]
     arrays = jax.block_until_ready(jax.device_put(workloads.draw(workload, seed)))
     if way == NEWTON:

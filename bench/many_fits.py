@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastquartic_jax.sklearn import L4Regressor
+from fastquartic_jax.sklearn import L4Regressor, LpRegressor
 
 from . import measure, workloads
 
@@ -19,6 +19,11 @@ def many_fits(quick: bool) -> Iterator[list[str]]:
     yield [
         "Learning curve on the diabetes data, after one fit",
         f"{ours:.2f} s; `HuberRegressor` {huber:.2f} s",
+    ]
+    first, grid = measure.in_new_process(grid_search, (3, 6) if quick else (1.5, 2.5, 3, 6))
+    yield [
+        "Grid search on the diabetes data, five folds, four values of p and three widths",
+        f"{grid:.1f} s, of which the first fit takes {first:.1f} s",
     ]
     if sys.platform == "linux":
         fits = 10 if quick else 1000
@@ -45,6 +50,21 @@ def learning_curves(sizes: int) -> list[float]:
         learning_curve(model, X, y, train_sizes=np.linspace(0.1, 1, sizes), error_score="raise")
         seconds.append(time.perf_counter() - begun)
     return seconds
+
+
+def grid_search(powers: list[float]) -> tuple[float, float]:
+    """Seconds for the first fit, and for the whole search with it."""
+    from sklearn.datasets import load_diabetes
+    from sklearn.feature_selection import SelectKBest, f_regression
+    from sklearn.model_selection import GridSearchCV
+    from sklearn.pipeline import make_pipeline
+
+    X, y = load_diabetes(return_X_y=True)
+    model = make_pipeline(SelectKBest(f_regression, k=4), LpRegressor(powers[0]))
+    grid = {"selectkbest__k": [4, 7, 10], "lpregressor__p": powers}
+    first = measure.timed(lambda: model.fit(X, y).n_features_in_)[0]
+    search = GridSearchCV(model, grid, error_score="raise")
+    return first, first + measure.timed(lambda: search.fit(X, y).best_score_)[0]
 
 
 def expanding_window(fits: int) -> list[tuple[int, float]]:

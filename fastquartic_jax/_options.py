@@ -7,6 +7,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+DEFAULT_RTOL = {np.dtype(np.float32): 4e-6, np.dtype(np.float64): 5e-13}
+
 
 class FastQuartic(eqx.Module):
     """Capped descent, and then Bullins's method for what that leaves.
@@ -17,7 +19,7 @@ class FastQuartic(eqx.Module):
             rows so that the step count depends on d and not on n (dense A only).
         linear_solver: For sparse A: "cg" runs on any device, "direct" factors on the host, and
             "auto" keeps a d×d factor if that is cheap. Else it picks "direct" for a SciPy matrix
-            whose factor will stay sparse, except on a GPU or TPU and under `jax.export`.
+            whose factor will stay sparse, except on a GPU or TPU.
         fallback: Whether to include the rank and the careful steps. Without them a jitted solve
             compiles faster, and a problem that needs them ends with `Status.NEEDS_FALLBACK`.
         smoothness: The L of the tensor steps. "local" follows the fourth derivative along them,

@@ -15,7 +15,7 @@ from ._backend.sharding import row_blocks
 from ._numerics import dot
 
 _LONG_FROM = 4096
-_RUN = 512
+RUN = 512  # terms. In a longer sum, repeated values may round one way each time
 _ONE_KERNEL_UP_TO = 32  # entries, for a plain sum
 
 
@@ -81,7 +81,7 @@ def _reduce_jvp(kinds: tuple[Any, ...], primals: Any, tangents: Any) -> tuple[An
 
 
 def _in_runs(vector: Array, blocks: int) -> Array:
-    run = min(_RUN, len(vector) // blocks)
+    run = min(RUN, len(vector) // blocks)
     padded = jnp.pad(vector.reshape(blocks, -1), ((0, 0), (0, -(len(vector) // blocks) % run)))
     return padded.reshape(blocks, -1, run)
 

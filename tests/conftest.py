@@ -15,18 +15,23 @@ from fastquartic_jax._api import program
 if not hasattr(jax, "enable_x64"):  # before JAX 0.8
     jax.enable_x64 = jax.experimental.enable_x64
 
-_flags = (f"--{name}={str(value).lower()}" for name, value in QUICK_COMPILER.items())
-os.environ["XLA_FLAGS"] = " ".join([*_flags, os.environ.get("XLA_FLAGS", "")])
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # test processes share a GPU
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
-program._UNOPTIMISED_ENTRIES = math.inf
 gc.set_threshold(100_000)  # tracing makes many objects that live long
 
 
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as users do, more slowly")
+
+
 def pytest_configure(config):
+    if not config.getoption("optimised", False):
+        flags = (f"--{name}={str(value).lower()}" for name, value in QUICK_COMPILER.items())
+        os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
+        program._UNOPTIMISED_ENTRIES = math.inf
     config.pluginmanager.register(missing_packages)  # so that it also sees the package's doctests
     config.addinivalue_line("markers", "cpu: reads what only a CPU's compiler or profile gives")
 

@@ -93,7 +93,7 @@ def no_cpu_device():
     traced = jax.make_jaxpr(lambda b: fq.l4_regression(A, b, solver=descent_alone, progress=True))(
         b
     )
-    assert "callback" not in str(traced)
+    assert "callback" not in str(traced) and "by_device" not in str(traced)
     with pytest.raises(ValueError, match="needs a CPU device"):
         fq.l4_regression(A, b, solver=fq.FastQuartic(linear_solver="direct"))
 

@@ -7,7 +7,7 @@ from problems import D, N, cast
 from reference import LongDoubleReference, Reference
 
 import fastquartic_jax as fq
-from fastquartic_jax._api.options import _DEFAULT_RTOL
+from fastquartic_jax._options import DEFAULT_RTOL
 
 _MPMATH_ENTRIES = 5000
 
@@ -230,7 +230,7 @@ KINDS = [
 
 
 def default_rtol(dtype):
-    return _DEFAULT_RTOL[np.dtype(dtype)]
+    return DEFAULT_RTOL[np.dtype(dtype)]
 
 
 def tolerances(dtype):

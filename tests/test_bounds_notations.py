@@ -33,7 +33,7 @@ def as_read(monkeypatch):
     def read(bounds, d, door=fq.l4_regression):
         with pytest.raises(Reached) as reached:
             door(np.ones((4, d), np.float32), np.ones(4, np.float32), bounds=bounds)
-        return np.array(reached.value.args)
+        return np.array(reached.value.args)[:, :d]  # a plain call adds spare columns
 
     monkeypatch.setattr(program, "run", stop)
     return read

@@ -26,6 +26,7 @@ def facts_of(problem, dtype="float64"):
     return {key: fact for some in measure(problem, dtype) for key, fact in some.items()}
 
 
+@pytest.mark.slow
 def test_the_quick_check_passes_and_prints_a_table(capsys):
     assert check.check_device(quick=True)
     setting, _, *lines = capsys.readouterr().out.splitlines()

@@ -30,6 +30,7 @@ LAYERS = [
         "_passes",
         "_solution",
         "_options",
+        "_plan",
         "_status",
         "_elementary",
         "_reductions",

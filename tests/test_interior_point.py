@@ -136,6 +136,7 @@ def test_the_multipliers_of_a_nearly_exact_mixture(dtype):
         assert np.all(np.abs(found - exact) <= atol)
 
 
+@pytest.mark.slow
 def test_a_vertex_follows_its_rows_and_ignores_the_quantile(dtype):
     def x_of(b, quantile, A):
         return fq.lp_regression(A, b, 1, quantile=quantile, bounds=(0, None)).x
@@ -155,6 +156,7 @@ def test_a_vertex_follows_its_rows_and_ignores_the_quantile(dtype):
 
 
 @pytest.mark.parametrize("penalty", [1e7, 1e15])
+@pytest.mark.slow
 def test_a_cost_that_is_not_paid_does_not_raise_rounding_level(penalty, dtype):
     c, limits = np.r_[penalty, 1:D], Limits.of(F=-np.ones((1, D)), h=[-1], lower=0)
     sol = programme(*general.in_dtype((np.zeros((D, D)), c, limits), dtype))

@@ -52,6 +52,7 @@ def test_quartc_where_the_hessian_vanishes_at_the_optimum(solver):
 
 
 @both_solvers
+@pytest.mark.slow
 def test_bdqrtic(solver):
     d, rows = 100, []
     for i in range(d - 4):

@@ -14,7 +14,7 @@ from general_problems import D, N
 from jax.flatten_util import ravel_pytree
 
 import fastquartic_jax as fq
-from fastquartic_jax._model.power import Power
+from fastquartic_jax._model.power import power_loss
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:p(norm|ower) ")
 
@@ -34,6 +34,7 @@ def stackloss():
         *((p, np.float32) for p in (1, 1.5, np.inf)),
     ],
 )
+@pytest.mark.slow
 def test_tables_as_they_come(p, dtype):
     for name in general.TABLES:
         data, units = general.table(name, 0)
@@ -155,7 +156,9 @@ def test_the_bounds_on_a_power_s_conjugate_hold(p):
     y = p * np.sign(e) * np.abs(e) ** (p - 1) + force
     terms = np.abs(e) ** p + (p - 1) * np.abs(y / p) ** q
     true = terms - e * y - 1e-14 * terms - 1e-300
-    assert np.all(np.asarray(Power(p).conjugate(jnp.asarray(residual), jnp.asarray(force))) >= true)
+    assert np.all(
+        np.asarray(power_loss(p).conjugate(jnp.asarray(residual), jnp.asarray(force))) >= true
+    )
 
 
 @pytest.mark.parametrize(

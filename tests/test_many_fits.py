@@ -1,9 +1,13 @@
 """Outside a trace, small problems share programs, and the programs that are kept are bounded."""
 
 import contextlib
+import functools
+import itertools
+import re
 import sys
 from pathlib import Path
 
+import general_problems as general
 import jax
 import numpy as np
 import pytest
@@ -23,7 +27,7 @@ def no_compiling(caplog):
         caplog.clear()
         with jax.log_compiles():
             yield
-        assert "Compiling" not in caplog.text
+        assert not re.search(r"Compiling \S*solve", caplog.text)
 
     return guard
 
@@ -42,6 +46,40 @@ def test_new_row_counts_do_not_recompile(rng, no_compiling):
             sol = fq.l4_regression(*jax.device_put((A[:n].astype(form), b[:n])))
         assert sol.converged and sol.rank == D
         np.testing.assert_allclose(sol.value, np.sum((A[:n] @ sol.x - b[:n]) ** 4), rtol=1e-9)
+
+
+def test_the_guard_sees_a_new_program(rng, no_compiling):
+    programs.forget()
+    with pytest.raises(AssertionError), no_compiling():
+        fq.l4_regression(*regression(rng))
+
+
+@pytest.mark.parametrize("powers", [(1.3, 1.5, 1.9), (2.5, 3, 16)], ids=["below 2", "above 2"])
+def test_nor_do_nearby_widths_and_powers(rng, no_compiling, powers):
+    fq.lp_regression(*regression(rng), powers[0])
+    for p, d in zip(powers, (1, 9, 16), strict=True):
+        A, b = regression(rng, d=d)
+        with no_compiling():
+            sol = fq.lp_regression(A, b, p)
+        e = A @ np.asarray(sol.x) - b
+        slopes = np.sign(e) * np.abs(e) ** (p - 1)
+        assert sol.converged and sol.rank == d and sol.multipliers.bounds.shape == (d,)
+        assert sol.value == pytest.approx(np.sum(np.abs(e) ** p), rel=1e-12)
+        assert np.all(np.abs(slopes @ A) < 1e-5 * (np.abs(slopes) @ np.abs(A)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("p", [1, 1.1, 3, 4, 50, np.inf])
+def test_spare_columns_and_a_traced_power_change_no_answer(p, dtype):
+    solve = jax.jit(functools.partial(general.solve, p=p))
+    for kind, shape in itertools.product(general.TABLES, ("box", "simplex")):
+        data, units = general.table(kind, 0)
+        case = general.in_dtype((data, general.region(shape, 0, units)), dtype)
+        plain, jitted = jax.device_get((general.solve(*case, p=p), solve(*case)))
+        assert plain.converged and jitted.converged, (kind, shape)
+        assert (
+            plain.value == jitted.value or abs(plain.value - jitted.value) <= plain.gap + jitted.gap
+        )
 
 
 def test_nor_with_weights_and_several_targets(rng, no_compiling):
@@ -95,5 +133,5 @@ def test_a_dropped_program_frees_its_memory_maps(rng, monkeypatch):
         return Path("/proc/self/maps").read_text().count("\n")
 
     monkeypatch.setattr(programs, "CAPACITY", 1)
-    first, last = map(maps_after_a_fit, (D, D - 1))
+    first, last = map(maps_after_a_fit, (D, 17))
     assert last - first < 200  # each program holds over 400

@@ -163,6 +163,7 @@ def kernels(request, monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 def test_every_width_and_row_counts_around_each_block_size(rng, dtype, kernels):
     for d in range(1, 71):
         case = draw(rng, dtype, ROW_COUNTS[d % len(ROW_COUNTS)], d, whole=d % 3 == 0)

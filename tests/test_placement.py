@@ -1,5 +1,6 @@
 """What depends on the device, as far as a CPU can show it."""
 
+import operator
 import re
 import sys
 
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from jax import lax
-from problems import D, regression
+from problems import D, cast, regression
 
 import fastquartic_jax as fq
 from bench import workloads
@@ -69,11 +70,24 @@ def test_float64_arguments_of_a_jit_are_rounded_for_a_tpu(rng, monkeypatch):
     assert descent_alone(on_cpu, b).x.dtype == np.float64
 
 
-def test_and_so_are_those_of_an_export_from_a_cpu(rng):
+def test_an_export_for_a_tpu_of_float32_data_has_no_float64(rng):
     solve = jax.jit(lambda *data: descent_alone(*data).x)
-    exported = jax.export.export(solve, platforms=["tpu"])(*regression(rng))
+    exported = jax.export.export(solve, platforms=["tpu"])(*cast(regression(rng), np.float32))
     assert exported.out_avals[0].dtype == np.float32
     assert not re.search(r"stablehlo\.(dot_general|bitcast_convert).*f64", exported.mlir_module())
+
+
+def test_an_export_solves_by_itself_what_the_host_would_factor():
+    A, b = workloads.grid_graph(12)
+    solver = fq.FastQuartic(linear_solver="direct", fallback=False)
+    solve = jax.jit(
+        lambda b: operator.attrgetter("x", "converged")(fq.l4_regression(A, b, solver=solver))
+    )
+    assert "callback" in solve.lower(b).as_text()
+    exported = jax.export.export(solve)(b)
+    (x, converged), (expected, _) = exported.call(b), solve(b)
+    assert converged and "callback" not in exported.mlir_module()
+    assert np.sum((A @ x - b) ** 4) == pytest.approx(np.sum((A @ expected - b) ** 4), rel=1e-11)
 
 
 def test_a_plain_call_on_device_arrays_passes_a_transfer_guard(rng):
@@ -103,6 +117,6 @@ def test_the_default_sparse_solver_stays_on_an_accelerator(monkeypatch, accelera
 def test_only_the_direct_solver_needs_qdldl(rng, monkeypatch):
     monkeypatch.setitem(sys.modules, "qdldl", None)
     A, b = sp.eye_array(500), rng.normal(size=500)
-    assert "callback" not in str(jax.make_jaxpr(lambda b: descent_alone(A, b))(b))
+    assert "callback" not in jax.jit(lambda b: descent_alone(A, b)).lower(b).as_text()
     with pytest.raises(ImportError, match="needs qdldl"):
         fq.l4_regression(A, b, solver=fq.FastQuartic(linear_solver="direct"))

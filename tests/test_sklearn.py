@@ -242,3 +242,12 @@ def test_what_was_pickled_before_bounds_solver_and_restarts_still_works():
             np.testing.assert_allclose(again.fit([[0], [1], [2]], [1, 4, 7]).coef_, [3], rtol=1e-9)
     assert solver == fq.FastQuartic() and solver.restarts
     assert fq.l4_regression([[1.0], [2.0]], [1.0, 1.0], solver=solver).converged
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_what_was_pickled_with_bounds_and_a_solver_still_works():
+    """The file holds two estimators fitted to y = 1 + 2x, with slopes of at most 5."""
+    for model in pickle.loads(Path(__file__).with_name("stored_with_bounds.pickle").read_bytes()):
+        np.testing.assert_allclose(model.predict([[3], [-1]]), [7, -1], rtol=1e-9)
+        assert model.solver == fq.FastQuartic(refine=32, restarts=False)
+        assert clone(model).fit([[0], [1], [2]], [0, 7, 14]).coef_ == 5

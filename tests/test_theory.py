@@ -21,6 +21,7 @@ from fastquartic_jax._methods.bullins.metric import lewis_metric, metric_of
 from fastquartic_jax._model.loss import FourthPower, Line
 from fastquartic_jax._model.scaling import find_scaling, scaled_objective
 from fastquartic_jax._numerics import rough_cube_root, rough_log2
+from fastquartic_jax._plan import Plan
 
 row_gain = FourthPower().conjugate
 
@@ -30,7 +31,7 @@ class Bench:
 
     def __init__(self, quartic, optimum, metric):
         arguments = {**vars(quartic), "weights": 1 / 24, "ridge": np.zeros(D)}
-        shared, target, _ = read_problem(arguments, None, fq.FastQuartic())
+        shared, target, *_ = read_problem(arguments, None, fq.FastQuartic())
         self.problem, self.solver, self.metric = self._set_up(shared, target, metric)
         scale = np.asarray(self.problem.design.column_scale)
         self.f = lambda x: value_of(quartic, scale * x)
@@ -44,9 +45,7 @@ class Bench:
     @functools.partial(jax.jit, static_argnums=2)
     def _set_up(shared, target, metric):
         scaling = find_scaling(shared, target)
-        solver, first, *_ = survey(
-            scaling.design, scaling.penalty(shared), None, "auto", "always", False
-        )
+        solver, first, *_ = survey(scaling.design, scaling.penalty(shared), None, Plan("always"))
         problem = scaled_objective(shared, target, scaling, None, jnp.ones(()))
         first = solver.factorise(first.weights, jnp.zeros(()), first.state)  # the paper's B: no Q
         built = lewis_metric(solver, first) if metric == "lewis" else metric_of(first)

@@ -43,6 +43,7 @@ def test_nested_vmap_in_uneven_chunks(rng, monkeypatch):
     np.testing.assert_allclose(sol.x, x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_vmap_over_quartics_by_tensor_steps(rng):
     problems, optima, _ = zip(*(planted(rng) for _ in range(3)), strict=True)
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
@@ -51,6 +52,7 @@ def test_vmap_over_quartics_by_tensor_steps(rng):
     np.testing.assert_allclose(sol.x, np.stack(optima), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_member_that_ends_early_keeps_its_answer(rng):
     A, b = regression(rng)
 
@@ -86,12 +88,13 @@ def test_new_data_and_tolerances_do_not_recompile(rng, caplog):
 
 
 def test_a_plain_call_agrees_with_a_jitted_one(rng):
-    A, b = regression(rng)
+    A, b = regression(rng, d=16)  # spare columns would change when it forms a Hessian
     plain, jitted = fq.l4_regression(A, b), regress(A, b, solver=SOLVERS["default"])
     chex.assert_trees_all_equal(plain.stats, jitted.stats)
     np.testing.assert_allclose(plain.x, jitted.x, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_plain_call_that_needs_tensor_steps_starts_again(rng):
     A, b = regression(rng)
     # Too weak a direction must not hide that the first try was cut short.
@@ -153,6 +156,7 @@ def programs(rng):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("name", ["general", "gradient", "sparse"])
+@pytest.mark.slow
 def test_lowers_for_accelerators_with_full_precision_and_no_callback(rng, name, platform):
     function, *arguments = programs(rng)[name]
     with (

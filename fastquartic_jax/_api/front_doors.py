@@ -20,6 +20,7 @@ from .norm import QUARTIC, Norm, read_norm
 from .options import read_options, read_solver
 from .problem import read_problem
 from .quartic import Quartic
+from .widening import narrow
 
 
 def l4_regression(
@@ -53,7 +54,7 @@ def l4_regression(
             infinite entries. Or as SciPy has them: a `scipy.optimize.Bounds`, or a pair for each
             variable. With two variables, write those pairs as a list of tuples.
         inequality: `(F, h)`, to require `F x ≤ h`. An infinite entry of h switches its row off.
-        x0: The start. By default, least squares.
+        x0: The start. By default, least squares. It saves no interior-point steps.
         rtol: Stop at `gap ≤ atol + rtol · scale`, where scale sums the magnitudes of the
             objective's terms. By default 5e-13 in float64 and 4e-6 in float32.
         atol: See `rtol`.
@@ -103,7 +104,7 @@ def lp_regression(
     those of `l4_regression`, but only p = 4 takes complex data.
 
     Args:
-        p: A Python number from 1 to inf. It picks the method, so each value compiles anew.
+        p: A Python number from 1 to inf. It picks the method, so a new value may compile anew.
         quantile: With p = 1, a τ strictly between 0 and 1, which may be traced. A residual then
             costs τ times its size where b lies above the fit, and 1 − τ times where below.
 
@@ -175,7 +176,9 @@ def run(
     with deliberate_transfers() if guarded else contextlib.nullcontext():
         may_pad = not guarded and is_eager((rtol, atol, max_steps, norm.quantile))
         solver = read_solver(solver)
-        shared, target, solver = read_problem(arguments, equality, solver, may_pad, norm)
+        shared, target, solver, d, is_padded = read_problem(
+            arguments, equality, solver, may_pad, norm
+        )
         limits, settings = read_options(
             shared.ridge.dtype,
             solver,
@@ -185,7 +188,7 @@ def run(
             history=history,
             progress=progress,
         )
-        solution = program.run(shared, target, limits, settings)
+        solution = narrow(program.run(shared, target, limits, settings, is_padded), d)
         if not is_concrete(solution.status.code):
             return solution
         if progress and not settings.progress:

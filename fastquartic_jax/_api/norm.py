@@ -10,7 +10,7 @@ import numpy as np
 
 from .._model.kinks import Largest, Pinball
 from .._model.loss import FourthPower, RowLoss
-from .._model.power import Power
+from .._model.power import power_loss
 from .arrays import as_array
 
 _FOURTH_POWER = FourthPower()
@@ -20,13 +20,14 @@ class Norm(NamedTuple):
     p: float
     quantile: Any = None
 
-    def loss(self, dtype: np.dtype) -> RowLoss:
+    def loss(self, dtype: np.dtype, is_shared: bool = False) -> RowLoss:
+        """A program that `is_shared` serves other values of p too, with slower powers."""
         if self.p == 4:
             return _FOURTH_POWER
         if self.p == math.inf:
             return Largest()
         if self.p > 1:
-            return Power(self.p)
+            return power_loss(self.p, dtype if is_shared else None)
         if self.quantile is None:
             one: Any = np.ones((), dtype)
             return Pinball(one, one)

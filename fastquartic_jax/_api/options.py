@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend.devices import can_call_host
-from .._options import FastQuartic, Limits, Settings, is_count
+from .._options import DEFAULT_RTOL, FastQuartic, Limits, Settings, is_count
 from .arrays import as_array
 
 DEFAULT_SOLVER = FastQuartic()  # making one takes a twentieth of a small call
-_DEFAULT_RTOL = {np.dtype(np.float32): 4e-6, np.dtype(np.float64): 5e-13}
 _HISTORY_ROOM = 2048  # descent steps that a history holds, beside every tensor step
 
 
@@ -47,7 +46,7 @@ def read_options(
         descent_steps = min(solver.refine, _HISTORY_ROOM)
         history_length = 1 + min(int(steps), 2**16) + descent_steps
     limits = Limits(
-        _tolerance("rtol", _DEFAULT_RTOL[dtype] if rtol is None else rtol, dtype),
+        _tolerance("rtol", DEFAULT_RTOL[dtype] if rtol is None else rtol, dtype),
         _tolerance("atol", 0.0 if atol is None else atol, dtype),
         steps,
     )

@@ -16,6 +16,7 @@ from .._linalg.sparse.matrix import SparseMatrix
 from .._model.cubic import RowCubic, SparseCubic
 from .._model.data import Shared, Target
 from .arrays import is_operator, is_sparse
+from .widening import extended, shared_width, widen
 
 _BY_ROW = ("A", "b", "weights", "T.weights", "T.rows")
 # Beyond these sizes, the copy and the spare rows would cost more than a few compilations save.
@@ -79,20 +80,22 @@ def pad(shared: Shared, target: Target) -> tuple[Shared, Target]:
     """For data whose rows and sparse entries are on the host."""
     b, weights, T = target.b, shared.weights, shared.T
     copies = math.prod(b.shape[1:]) * (_COMPLEX_COST if np.iscomplexobj(b) else 1)
+    if (width := shared_width(shared, target)) is not None:
+        return widen(shared, target, width, shared_size(len(b), copies * width) + width)
     n = _shared_rows(shared.A, copies)
     A = _pad_matrix(shared.A, n)
     if weights is not None and weights.ndim == 1:
-        weights = _with_zeros(weights, n)
+        weights = extended(weights, n)
     if isinstance(T, RowCubic):
         rows = A if T.rows is shared.A else _pad_matrix(T.rows, _shared_rows(T.rows, 1))
-        T = RowCubic(_with_zeros(T.weights, rows.shape[0]), rows)
+        T = RowCubic(extended(T.weights, rows.shape[0]), rows)
     elif isinstance(T, SparseCubic):
         size = _shared_entries(len(T.entries))
-        T = SparseCubic(_with_zeros(T.entries, size), _with_repeats(T.indices, size))
+        T = SparseCubic(extended(T.entries, size), _with_repeats(T.indices, size))
     G = shared.G
     if isinstance(G, SparseMatrix):
         G = _pad_matrix(G, G.shape[0])
-    return shared._replace(A=A, weights=weights, G=G, T=T), target._replace(b=_with_zeros(b, n))
+    return shared._replace(A=A, weights=weights, G=G, T=T), target._replace(b=extended(b, n))
 
 
 def _shared_rows(matrix: Any, copies: int) -> int:
@@ -106,20 +109,14 @@ def _shared_entries(count: int) -> int:
 
 def _pad_matrix(matrix: Any, n: int) -> Any:
     if isinstance(matrix, DenseMatrix):
-        return jax.tree.map(lambda entries: _with_zeros(entries, n), matrix)
+        return jax.tree.map(lambda entries: extended(entries, n), matrix)
     size = n if matrix.rows is None else _shared_entries(len(matrix.rows))
     return SparseMatrix(
-        tuple(_with_zeros(values, size) for values in matrix.values),
+        tuple(extended(values, size) for values in matrix.values),
         None if matrix.rows is None else _with_repeats(matrix.rows, size),
         tuple(_with_repeats(columns, size) for columns in matrix.columns),
         (n, matrix.shape[1]),
     )
-
-
-def _with_zeros(array: Any, size: int) -> Any:
-    padded = np.zeros((size, *array.shape[1:]), array.dtype)
-    padded[: len(array)] = array
-    return padded
 
 
 def _with_repeats(indices: Any, size: int) -> Any:

@@ -1,6 +1,6 @@
 """From a front door's arguments to the solver's data, with every shape checked."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,13 +28,21 @@ _PAIRS = {"equality": ("C", "e"), "inequality": ("F", "h")}
 _MAY_BE_COMPLEX = ("A", "b", "c", "C", "e", "x0")
 
 
+class Problem(NamedTuple):
+    shared: Shared
+    target: Target
+    solver: FastQuartic
+    width: int  # as it was given
+    is_padded: bool
+
+
 def read_problem(
     arguments: dict[str, Any],
     equality: Any,
     solver: FastQuartic,
     may_pad: bool = False,
     norm: Norm = QUARTIC,
-) -> tuple[Shared, Target, FastQuartic]:
+) -> Problem:
     """`arguments` maps names to what the caller passed. Without "b" it is a general quartic.
 
     The solver that comes back has its linear solver chosen. With `may_pad`, which is for calls
@@ -94,7 +102,9 @@ def read_problem(
     F, d = array("F"), A.shape[1]
     if F is None and has_inequalities:
         F = np.zeros((0, d), real)
-    shared = Shared(A, array("weights"), array("ridge"), G, cubic, array("C"), F, norm.loss(real))
+    shared = Shared(
+        A, array("weights"), array("ridge"), G, cubic, array("C"), F, norm.loss(real, small)
+    )
     b: Any = array("b") if "b" in inputs else np.zeros(A.shape[0], real)
     target = Target(b, array("c"), array("e"), array("x0"), array("h"))
     if "lower" in inputs or "upper" in inputs:
@@ -109,7 +119,7 @@ def read_problem(
         shared = shared._replace(G=shared.G.to_dense())
     if placement is not None:  # one committed array draws the others to its device
         target = target._replace(b=jax.device_put(target.b, placement))
-    return shared, target, solver
+    return Problem(shared, target, solver, d, small)
 
 
 def _bound(given: Any, absent: float, d: int, dtype: np.dtype) -> Any:

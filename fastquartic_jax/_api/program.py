@@ -27,13 +27,15 @@ from .._solution import Multipliers, Solution
 from .._status import Status
 from .sparse import can_factor
 
-_UNOPTIMISED_ENTRIES = 2**12  # up to here a call is all overhead, and better code gains nothing
+_UNOPTIMISED_ENTRIES = 2**13  # up to here a call is all overhead, and better code gains nothing
 
 
-def run(shared: Shared, target: Target, limits: Limits, settings: Settings) -> Solution:
+def run(
+    shared: Shared, target: Target, limits: Limits, settings: Settings, is_padded: bool
+) -> Solution:
     """Outside a trace, the rank and the careful moves are compiled only once they are needed."""
     solver, arrays = settings.solver, (shared, target, limits)
-    eager = is_eager(arrays)
+    eager = is_padded or is_eager(arrays)
     # Without a ridge the first factor owes nothing to b, so targets share it. A plain call for
     # one target has nothing to gain, and would compile again for the first ridge above 0.
     if not isinstance(shared.ridge, jax.Array) and (target.b.ndim > 1 or not eager):

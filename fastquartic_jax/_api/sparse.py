@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from .._backend.devices import can_call_host, exported_for, platform
+from .._backend.devices import can_call_host, platform
 from .._linalg.sparse import host
 from .._linalg.sparse.matrix import OperatorMatrix, SparseMatrix
 from .._model.cubic import SparseCubic
@@ -170,8 +170,8 @@ def choose_solver(
         _check_host()
     if solver.linear_solver != "auto":
         return solver
-    # Each solve on the host would stall an accelerator, and an export refuses the callback.
-    on_host = platform(list(inputs.values())) == "cpu" and can_call_host() and not exported_for()
+    # Each solve on the host would stall an accelerator.
+    on_host = platform(list(inputs.values())) == "cpu" and can_call_host()
     direct = on_host and sp.issparse(A) and (G is None or sp.issparse(G)) and _stays_sparse(A, G)
     if direct and host.has_qdldl():
         return replace(solver, linear_solver="direct")

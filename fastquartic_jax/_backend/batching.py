@@ -13,7 +13,7 @@ import jax
 from jax import Array, lax
 
 from .control import Tree, map_in_chunks
-from .devices import exported_for, waits_for_host
+from .devices import waits_for_host
 from .sharding import row_blocks
 
 _CHUNK_BYTES = 2**22
@@ -70,7 +70,7 @@ def in_chunks(function: Callable[..., Any]) -> Callable[..., Any]:
         shared = [leaf.shape for leaf, is_own in zip(leaves, mapped, strict=True) if not is_own]
         itemsize = max(leaf.dtype.itemsize for leaf in leaves)
         most = _affordable_members(own, shared, itemsize)
-        if blocks == 1 and not waits_for_host() and set(exported_for()) <= {"cpu"}:
+        if blocks == 1 and not waits_for_host():
             most = min(most, _cached_members(own, shared, itemsize))
 
         def at_once(parts: list[Array], members: int) -> Any:

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax import Array
+from jax import Array, lax
 
 from .control import map_in_chunks
-from .devices import by_device
+from .sharding import vary
 
 Result = TypeVar("Result")
 
@@ -29,9 +29,9 @@ def few_at_a_time(function: Callable[[Array], Result], flops: int) -> Callable[[
     def of_stack(stack: Array) -> Result:
         if len(stack) <= width:
             return jax.vmap(function)(stack)
-        return by_device(
-            cpu=lambda: map_in_chunks(jax.vmap(function), stack, width),
-            other=lambda: jax.vmap(function)(stack),
+        return lax.platform_dependent(
+            cpu=lambda: vary(map_in_chunks(jax.vmap(function), stack, width)),
+            default=lambda: vary(jax.vmap(function)(stack)),
         )
 
     @of_one.def_vmap

@@ -1,14 +1,10 @@
 """Questions about where a solve will run."""
 
 import contextlib
-import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
-from jax import lax
-
-from .sharding import Tree, vary
 
 TUNED_FOR_CPU = True  # tests turn it off, to run on a CPU what an accelerator would
 
@@ -18,13 +14,6 @@ _TRANSFER_GUARDS = (
     jax.transfer_guard_device_to_host,
 )
 _AGAINST_IMPLICIT = ("log", "disallow")
-
-
-def by_device(*, cpu: Callable[[], Tree], other: Callable[[], Tree]) -> Tree:
-    """The choice is made when the program is lowered, so it also holds under `jax.export`."""
-    if not TUNED_FOR_CPU:
-        return other()
-    return lax.platform_dependent(cpu=lambda: vary(cpu()), default=lambda: vary(other()))
 
 
 def waits_for_host() -> bool:
@@ -50,22 +39,9 @@ def platform(arrays: object = ()) -> str:
     return device if isinstance(device, str) else str(device.platform)
 
 
-def exported_for() -> tuple[str, ...]:
-    """The platforms for which `jax.export` is tracing this call, if it is.
-
-    JAX itself tells only once the trace is over.
-    """
-    frame, platforms = inspect.currentframe(), None
-    while frame is not None and platforms is None:
-        if frame.f_globals.get("__name__", "").startswith("jax._src.export"):
-            platforms = frame.f_locals.get("platforms") or (platform(),)
-        frame = frame.f_back
-    return tuple(platforms or ())
-
-
 def has_float64(arrays: object = ()) -> bool:
     """A TPU emulates float64 in part, and the solver does not compile in it."""
-    return "tpu" not in (exported_for() or (platform(arrays),))
+    return platform(arrays) != "tpu"
 
 
 def can_call_host() -> bool:

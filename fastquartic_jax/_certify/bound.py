@@ -20,7 +20,6 @@ from jax import Array
 
 from .._backend.control import select
 from .._linalg.normal import Factor, NormalSolver
-from .._model.loss import FourthPower, SmoothLoss
 from .._model.objective import Objective, Point
 from .._numerics import ratio, rough_cube_root, roundoff, tiny
 from .._passes.chunks import sampled
@@ -71,7 +70,7 @@ def certify(
 
     energy = energy_of(point.gradient)
     not_convex, energy = (energy < 0) & at_point, jnp.where(energy < 0, jnp.inf, energy)
-    if not isinstance(objective.loss, SmoothLoss):
+    if not objective.loss.is_smooth:
         return Bound(jnp.zeros_like(energy), noise, with_errors(energy, noise), not_convex)
     rest, share, gap = with_errors(energy, noise), jnp.ones_like(energy), jnp.zeros_like(energy)
     aim = jnp.where(at_point, target / 16, 0.75 * target)
@@ -81,7 +80,7 @@ def certify(
         summing = roundoff(energy.dtype) * (4 + solver.held_rows**0.5 / 4)
         errors = with_errors(summing**2 * factor.condition * energy, noise)
         left = with_errors(energy_of(left), errors) / _REST_SHARE**2
-        if isinstance(objective.loss, FourthPower) and solver.limits is None:
+        if objective.loss.is_quartic and solver.limits is None:
             by_duality |= left < rest  # a floor on a Hessian's weights then costs less this way
         split = left, share * _REST_SHARE, of_step, target / 8
         rest, share, gap, aim = select(by_duality, split, (rest, share, gap, aim))
@@ -94,7 +93,7 @@ def certify(
 def _gap_from_energy(
     objective: Objective, point: Point, factor: Factor, energy: Array, aim: Array
 ) -> Array:
-    if not isinstance(objective.loss, FourthPower):
+    if not objective.loss.is_quartic:
         # The rows and Q can absorb such a gradient with dual variables of this size, or less.
         dual = jnp.sqrt(energy) * jnp.sqrt(factor.weights)
         rows = objective.loss.shared_conjugate(point.residual, dual)
@@ -171,6 +170,8 @@ def hessian_weights(
     u, curvature = roundoff(scale.dtype), objective.loss.curvature(point.residual)
     share = jnp.maximum(gap_guess, least_bound(scale)) / objective.design.row_count()
     weights = objective.loss.weights(point.residual, share)
+    if objective.loss.is_quadratic:  # they are all equal, and XLA would fold their maximum slowly
+        return weights
     least = jnp.minimum(1024 * u**2 * condition, 1) * largest(weights)
     if objective.cubic is None:
         return jnp.maximum(weights, least)
@@ -182,3 +183,8 @@ def hessian_weights(
 def least_bound(scale: Array) -> Array:
     """The least floor on the Hessian's row weights keeps the bound above this."""
     return 16 * roundoff(scale.dtype) ** (4 / 3) * scale
+
+
+def plain_bound(objective: Objective, value: Array) -> Array:
+    """From f ≥ 0 alone, which needs no factor."""
+    return jnp.where(objective.is_nonnegative(), value, jnp.inf)

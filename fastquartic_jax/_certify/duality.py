@@ -1,4 +1,4 @@
-"""The certificate's terms for limits and kinks. docs/constraints.md has the proof.
+"""The certificate's terms for limits and kinks. docs/method.md has the proof.
 
 Let r be the dual residual, and E a bound on r'M⁻¹r. Then r is cancelled exactly by changing each
 dual variable by at most √(DE), where D is its weight in M. If none can then leave its domain, the
@@ -10,14 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.kinks import Largest, Pinball, within_range
+from .._model.kinks import within_range
 from .._model.objective import Objective, Point
 from .._model.region import outward
 from .._reductions import Compensated, Peak, largest, reduced
 
 # The share of a dual variable that may go to cancel r. The rest keeps their sum from 0 at p = ∞.
 _MOST_CHANGE = 3 / 4
-# Rounding x moves a row by one resolution, a limit is widened by another, and each gets a margin of 2.
+# Rounding x moves a row by its resolution, a limit is widened as much, and each gets a margin of 2.
 RESOLUTION_MARGIN = 4
 
 
@@ -52,8 +52,8 @@ class Duals(NamedTuple):
         """It adds nothing to a bound, and is None where there are no such terms."""
         rows, limits, loss = None, None, objective.loss
         n, m, d = map(jnp.zeros_like, (objective.b, objective.region.lower, objective.cubic_scale))
-        if loss.degree < 2:
-            remainder = n if isinstance(loss, Pinball) else None
+        if loss.has_pairs:
+            remainder = n if loss.is_robust else None
             radius, offset = (
                 jnp.zeros_like(objective.unit),
                 None if objective.penalty.is_zero else d,
@@ -97,13 +97,13 @@ def duality_terms(
         gap = gap.plus(ridge, ridge)
     if rows is not None:
         signed = outward(e) * e[None, :]
-        if isinstance(loss, Pinball):
+        if loss.is_robust:
             near = outward(e) * within_range(e, rows.radius, rows.resolution)[None, :]
             products = reduced(
                 *_products(rows.sides, jnp.maximum(signed, 0), near, rows.resolution)
             )
             gap = gap.plus(*((1 + share) * product for product in products))
-        elif isinstance(loss, Largest):
+        elif loss.is_maximum:
             gap = _with_epigraph(objective, point, rows, weights, energy, share, gap)
         else:
             gap = gap.plus(*_power_gap(objective, e, rows, jnp.sqrt(weights) * jnp.sqrt(energy)))

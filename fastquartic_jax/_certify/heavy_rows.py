@@ -5,7 +5,7 @@ from jax import Array
 
 from .._backend.control import flag, unless_light
 from .._linalg.survey import Survey
-from .._model.kinks import Largest, robust_size
+from .._model.kinks import robust_size
 from .._model.objective import Objective
 from .._numerics import roundoff
 from .._options import Limits
@@ -29,13 +29,11 @@ def is_swamped(
     """
     loss, u = objective.loss, roundoff(residual.dtype)
     # The norm is then in doubt by about an eighth.
-    share = jnp.maximum(limits.rtol, min(loss.degree / 8, 7 / 8))
+    share = jnp.maximum(limits.rtol, jnp.minimum(loss.degree / 8, 7 / 8))
     gap = jnp.where(is_trusted, verdict.gap, verdict.plain_gap)
     is_coarse = gap > limits.atol + share * verdict.scale
     is_coarse &= objective.is_nonnegative()  # or else f may be 0 by chance
-    # The interior-point method forgives a kink's rounding row by row.
-    is_by_row = loss.degree == 1 and not isinstance(loss, Largest)
-    is_one_solve = loss.degree == 2 and not (
+    is_one_solve = loss.is_quadratic and not (
         survey.solver.is_iterative or len(objective.region.lower)
     )
 
@@ -44,7 +42,8 @@ def is_swamped(
         usual = robust_size(b)
         misfit, top = reduced(Peak(jnp.abs(residual) - u**0.5 * (b + usual)), Peak(b))
         is_heavy = ~survey.resolved | ((_HEAVY * u * top > usual) & (not is_one_solve))
-        is_doubtful = ~is_trusted | survey.is_blind | (is_heavy & (not is_by_row))
+        # The interior-point method forgives a kink's rounding row by row.
+        is_doubtful = ~is_trusted | survey.is_blind | (is_heavy & (not loss.is_robust))
         return is_coarse & is_doubtful & (misfit > 0) & (top > 0)
 
     return unless_light(is_coarse, misses_a_row, lambda: flag(False))

@@ -10,12 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.kinks import Pinball
 from .._model.objective import Measure, Objective, Point
 from .._numerics import dot, reciprocal, roundoff, tiny
 from .._passes import quartic
-from .._passes.chunks import RUN
-from .._reductions import inner, largest, length, reduced
+from .._reductions import RUN, inner, largest, length, reduced
 
 
 class Rounding(NamedTuple):
@@ -64,7 +62,7 @@ class DualPoint(NamedTuple):
     remainder: Array | None  # of y, which `value` is too coarse to hold
 
 
-class Evaluation(NamedTuple):
+class RowEvaluation(NamedTuple):
     """Of the rows' part of f."""
 
     residual: Array
@@ -94,7 +92,7 @@ def evaluate_exactly(
 
 def _by_products(
     objective: Objective, x: Array, offset: Array | None, given: DualPoint | None
-) -> Evaluation:
+) -> RowEvaluation:
     design, scale, u = objective.design, objective.design.column_scale, roundoff(x.dtype)
     forward = design.matrix.exact_times(scale * x, objective.b)
     residual = design.scale_rows(forward.value)
@@ -111,12 +109,12 @@ def _by_products(
     if given is not None and given.remainder is not None:
         pull += design.pull_back(given.remainder)
     value = objective.loss.exact_total(residual)
-    return Evaluation(residual, value, pull, scale * back.error, rounding)
+    return RowEvaluation(residual, value, pull, scale * back.error, rounding)
 
 
 def _in_one_pass(
     objective: Objective, operands: tuple[Array | None, ...], x: Array, offset: Array | None
-) -> Evaluation:
+) -> RowEvaluation:
     """`_of_rows` is a polynomial in each row's residual e and its resolution g, a roundoff of its
     magnitude. So the sums of their products give it."""
     scale, u = objective.design.column_scale, roundoff(x.dtype)
@@ -129,33 +127,15 @@ def _in_one_pass(
     value = (1 + 256 * u) * moved + (13 + objective.loss.roundoffs(objective.unit)) * u * e4
     rounding = RowRounding(value, 32 * (g2e2 + 8 * g4), extent)
     pull_error = u * (pull_share * sizes + 2 * jnp.abs(pull))
-    return Evaluation(residual, e4, scale * pull, scale * pull_error, rounding)
-
-
-def small_slopes(objective: Objective, size: Array) -> tuple[Array, Array]:
-    """The sizes of the gradient's terms that do not pass through A, for an x of this size; and
-    likewise of the Hessian's, times x."""
-    slopes = bends = objective.penalty_slopes(size)
-    if objective.c is not None:
-        slopes += jnp.abs(objective.c)
-    if objective.cubic is None:
-        return slopes, bends
-    cubic = objective.cubic_slopes(size)
-    return slopes + cubic, bends + 2 * cubic
+    return RowEvaluation(residual, e4, scale * pull, scale * pull_error, rounding)
 
 
 def _of_rows(objective: Objective, residual: Array, error: Array, magnitude: Array) -> RowRounding:
     """The residual, its error and `|A||x| + |b|` come row by row, or as their norms."""
-    u, loss, size = roundoff(residual.dtype), objective.loss, jnp.abs(residual)
-    resolution = jnp.square(u * magnitude) if loss.degree > 1 else jnp.zeros_like(magnitude)
-    # The optimum's residual differs from this one, which the wider margin allows for.
-    steepness = loss.steepness(size + 4 * error)
-    if isinstance(loss, Pinball) and residual.ndim:
-        # Away from the kink, the error is a share of the row's gap that `OWN_ROUNDING` covers.
-        steepness = jnp.where(size > 2**10 * error, jnp.abs(loss.slope(residual)), steepness)
-    moved = error * steepness * (2 if loss.degree == 1 else 1)
-    value = loss.summand(moved + loss.roundoffs(objective.unit) * u * loss.value(residual))
-    floor = 8 / 3 * resolution * loss.curvature_at_root(jnp.square(size) + 8 * resolution)
+    u, loss = roundoff(residual.dtype), objective.loss
+    own = loss.roundoffs(objective.unit) * u * loss.value(residual)
+    value = loss.summand(loss.value_error(residual, error) + own)
+    floor = loss.floor(residual, u * magnitude)
     return RowRounding(*reduced(value, floor, magnitude))
 
 
@@ -163,13 +143,12 @@ def _collect(
     objective: Objective, point: Point, of_rows: RowRounding, gradient_error: Array
 ) -> Rounding:
     u, x, loss = roundoff(point.x.dtype), point.travel, objective.loss
-    (value, floor, extent), (slopes, bends) = of_rows, small_slopes(objective, x)
+    (value, floor, extent), slopes = of_rows, objective.small_slopes(x)
     sloped = curved = jnp.zeros_like(objective.unit)
     if objective.has_small_terms:
-        sloped, curved = reduced(slopes * x, bends * x)
-
+        sloped, curved = reduced(slopes * x, objective.small_bends(x) * x)
     roundoffs = loss.roundoffs(objective.unit)
-    value += (4 if loss.degree == 4 else roundoffs) * u * sloped
+    value += (4 if loss.is_quartic else roundoffs) * u * sloped
     gradient = gradient_error + 2 * u * slopes
     floor += 8 * u**2 * curved
     if objective.constraints is not None and objective.e is not None:

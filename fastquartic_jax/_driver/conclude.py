@@ -61,7 +61,8 @@ def conclude(
     back = x * reciprocal(unit) * reciprocal(column_scale)
     changed, size = reduced(Peak(jnp.abs(back - point.x)), Peak(jnp.abs(point.x)))
     lost = ~(
-        changed <= u * (jnp.maximum(size, 1) if objective.loss.degree != 4 or has_region else size)
+        changed
+        <= u * (jnp.maximum(size, 1) if not objective.loss.is_quartic or has_region else size)
     ) | (size == jnp.inf)
 
     # If some direction was too weak to resolve, the certificate covers only the others.
@@ -101,7 +102,7 @@ def conclude(
             history, gap=jnp.where(trusted | jnp.isnan(history.gap), history.gap, jnp.inf)
         )
     # A kink or a limit may leave x free where A does not, or hold it where A leaves it free.
-    has_rank = flag(objective.loss.degree > 1) & (by_descent | (not has_region))
+    has_rank = flag(objective.loss.is_smooth) & (by_descent | (not has_region))
     solution = Solution(
         x=jnp.where(answered, x, jnp.nan),
         value=jnp.where(answered, objective.unscale(verdict.value), jnp.nan),
@@ -117,10 +118,10 @@ def conclude(
     if held is not None:  # where the two limits are equal, the multiplier says which one holds
         multipliers = held.multipliers
         side = jnp.where(multipliers == 0, held.side, jnp.sign(multipliers))
-    if objective.loss.degree < 2:
+    if objective.loss.has_pairs:
         row_dual, rows = objective.loss.slope(point.residual), duals and duals.rows
         row_dual = row_dual if rows is None else jnp.where(by_descent, row_dual, rows.row_dual)
-        if objective.loss.degree > 1 or rows is None:
+        if objective.loss.is_smooth or rows is None:
             # Below p = 2 the curvature is as good as infinite at rounding level.
             sizes = jnp.abs(point.residual)
             pinned = sizes <= u**0.75 * largest(sizes) + 16 * objective.resolution(point.x)

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, flag
-from .._certify.bound import certify
+from .._certify.bound import certify, plain_bound
+from .._certify.candidate import locate
+from .._certify.evaluation import with_limits
 from .._certify.rounding import estimate_rounding
-from .._certify.verdict import locate, plain_bound, target_of, with_limits
+from .._certify.verdict import target_of
 from .._linalg.normal import NormalSolver
 from .._methods.method import Iterate
 from .._model.objective import Objective

@@ -16,7 +16,8 @@ from .._backend.control import (
     when,
     while_any,
 )
-from .._certify.verdict import Verdict, is_always_exact, judge
+from .._certify.evaluation import is_always_exact
+from .._certify.verdict import Verdict, judge
 from .._linalg.dense.solver import MAX_PASSES
 from .._methods.method import Iterate, Method
 from .._status import RUNNING, Status, first_that_holds
@@ -140,7 +141,7 @@ class Loop(NamedTuple):
             is_careful, turn._replace(careful=state, iterate=iterate, status=status), turn
         )
         moving = active & is_careful & (status == RUNNING)
-        if is_always_exact(solver, candidate.duals):  # one wasted move costs less than a branch
+        if is_always_exact(objective, solver):  # one wasted move costs less than a branch
             turn = select(moving, self._move_carefully(turn, moving), turn)
         else:
             turn = when(

@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.control import flag
 from .._linalg.constraints import Constraints, analyse_constraints
 from .._linalg.dense.row_space import within_range
-from .._linalg.dense.wide import is_wide
-from .._linalg.survey import Care, Survey, survey, survey_wide
-from .._model.data import Shared, Target, has_bounds, is_well_formed
+from .._linalg.survey import Survey, survey, survey_wide
+from .._model.data import Shared, Target, is_well_formed
 from .._model.objective import Objective
 from .._model.region import is_plainly_empty
 from .._model.scaling import Scaling, find_scaling
 from .._numerics import probe
 from .._options import Limits, Settings
+from .._plan import Plan
 from .._status import RUNNING, Status, first_that_holds
 
 
@@ -27,12 +28,10 @@ class Preparation(NamedTuple):
 
 
 def prepare(
-    shared: Shared, target: Target, limits: Limits, settings: Settings, care: Care
+    shared: Shared, target: Target, limits: Limits, settings: Settings, plan: Plan
 ) -> Preparation:
     scaling = find_scaling(shared, target, settings.has_ridge)
-    others = shared.G, shared.T, shared.C, shared.F, target.c
-    reduces = is_wide(scaling.design, settings.has_even_ridge) and all(p is None for p in others)
-    if reduces:
+    if plan.is_wide:
         own_scale = scaling.design.shared_scale
         scale = within_range(scaling.design.column_scale, own_scale)
         scaling = scaling._replace(
@@ -42,33 +41,16 @@ def prepare(
     constraints, freedom = None, None
     if shared.C is not None:
         constraints, freedom = analyse_constraints(shared.C, design.column_scale)
-    # Only a Hessian of all rows can certify a cubic term, or solve least squares at once. The
-    # paper's constants need them all too.
-    options = settings.solver
-    may_sample = shared.T is None and shared.loss.degree != 2
-    may_sample &= (options.metric, options.smoothness) == ("gram", "local")
-    if reduces:
-        first = survey_wide(
-            design, penalty, None if settings.has_even_ridge else shared.ridge, care
-        )
+    if plan.is_wide:
+        ridge = None if settings.has_even_ridge else shared.ridge
+        first = survey_wide(design, penalty, ridge, plan)
     else:
-        first = survey(
-            design,
-            penalty,
-            freedom,
-            options.linear_solver,
-            care,
-            may_sample,
-            is_compact=not shared.is_quartic,
-            has_bounds=has_bounds(shared, target),
-            least_norm=shared.F is None,
-        )
-
+        first = survey(design, penalty, freedom, plan)
     checks = _input_faults(shared, target, limits, scaling)
     checks.append((first.not_convex, Status.NOT_CONVEX))
     if constraints is not None and target.e is not None:
         checks.append((constraints.inconsistent(target.e), Status.INFEASIBLE))
-    if care == "never":
+    if not plan.may_be_careful:
         checks.append((first.is_hard, Status.NEEDS_FALLBACK))
     return Preparation(scaling, constraints, first, first_that_holds(*checks))
 
@@ -84,8 +66,8 @@ def _input_faults(
     checks = [
         (~finite | jnp.isnan(limits.rtol) | jnp.isnan(limits.atol), Status.NOT_FINITE),
         (negative, Status.NEGATIVE_WEIGHT),
+        (flag(shared.loss.is_invalid()), Status.INVALID_QUANTILE),
     ]
-    checks += [(slope <= 0, Status.INVALID_QUANTILE) for slope in jax.tree.leaves(shared.loss)]
     if shared.F is not None:
         checks.append((is_plainly_empty(shared, target), Status.INFEASIBLE))
     return checks
@@ -113,7 +95,5 @@ def check_null_space(objective: Objective, prepared: Preparation) -> tuple[Statu
         null_gain = jnp.where(held, jnp.sum(gains), 0)
         checks.append((escapes & resolved & ~held, Status.UNBOUNDED))
     # For another loss, none is left out unless it is clearly null, or no factor can see it.
-    is_proven = (
-        resolved if objective.loss.degree == 4 else jnp.logical_not(prepared.survey.is_blind)
-    )
+    is_proven = resolved if objective.loss.is_quartic else jnp.logical_not(prepared.survey.is_blind)
     return first_that_holds(*checks), jnp.where(is_proven, null_gain, jnp.inf)

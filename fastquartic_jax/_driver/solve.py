@@ -9,9 +9,7 @@ import jax.numpy as jnp
 from .._backend.control import count, flag, select
 from .._certify.duality import Duals
 from .._certify.verdict import first_verdict
-from .._linalg.dense.matrix import DenseMatrix
 from .._linalg.dense.solver import Roots
-from .._linalg.survey import Care
 from .._methods.bullins.fast_quartic import TensorMethod
 from .._methods.descent.conjugate import Descent
 from .._methods.descent.projected import ProjectedDescent
@@ -21,16 +19,15 @@ from .._model.data import Shared, Target, without_absent_rows
 from .._model.objective import Level
 from .._numerics import roundoff
 from .._options import FastQuartic, Limits, Settings
+from .._plan import Plan
 from .._solution import Solution, Stats
 from .._status import Status
 from .conclude import Frame, conclude
 from .history import blank_history, observe, report, without_nan
 from .loop import Loop
+from .plan import plan_for
 from .prepare import check_null_space, prepare
 from .start import start
-
-_LOWEST_POWER, _HIGHEST_POWER = 1.25, 16
-_SPARE_ROWS = 32
 
 
 def solve(
@@ -38,39 +35,19 @@ def solve(
 ) -> tuple[Solution, Frame]:
     shared, target = without_absent_rows(shared, target)
     shared = shared._replace(A=shared.A.for_many_products())
-    solution, frame = _solve(shared, target, limits, settings, _care(shared, settings.solver))
+    solution, frame = _solve(shared, target, limits, settings, plan_for(shared, target, settings))
     report(settings, solution.stats, jnp.where(solution.converged, 0, jnp.inf), done=True)
     if solution.history is not None and jax.debug_nans.value:  # it takes any NaN for a fault
         solution = replace(solution, history=without_nan(solution.history))
     return solution, frame
 
 
-def _care(shared: Shared, solver: FastQuartic) -> Care:
-    """Without a fallback, a problem that the quick method cannot even try still gets solved."""
-    is_quick = (
-        bool(solver.refine or not solver.fallback)
-        if shared.is_quartic
-        else _may_descend(shared, solver)
-    )
-    return "always" if not is_quick else "if needed" if solver.fallback else "never"
-
-
-def _may_descend(shared: Shared, solver: FastQuartic) -> bool:
-    """Whether descent has a fair chance at a problem with inequalities or another loss."""
-    if not solver.refine or not _LOWEST_POWER <= shared.loss.degree <= _HIGHEST_POWER:
-        return False
-    if not isinstance(shared.A, DenseMatrix):
-        return shared.F is None and solver.linear_solver != "auto"
-    # Pivoting factors a matrix with a row for each limit.
-    return shared.F is None or len(shared.F) <= 2 * shared.A.shape[1] + _SPARE_ROWS
-
-
 def _solve(
-    shared: Shared, target: Target, limits: Limits, settings: Settings, care: Care
+    shared: Shared, target: Target, limits: Limits, settings: Settings, plan: Plan
 ) -> tuple[Solution, Frame]:
-    prepared = prepare(shared, target, limits, settings, care)
+    prepared = prepare(shared, target, limits, settings, plan)
     begun = start(
-        shared, target, prepared, settings.data_error, care == "always" and shared.is_quartic
+        shared, target, prepared, settings.data_error, plan.is_quartic and not plan.may_be_quick
     )
     objective, survey = begun.objective, prepared.survey
     status, null_gain = check_null_space(objective, prepared)
@@ -79,7 +56,7 @@ def _solve(
     limits = limits._replace(rtol=jnp.clip(limits.rtol, 0, 1 / roundoff(atol.dtype)), atol=atol)
 
     candidate = begun.candidate
-    if care != "never" and not shared.is_quartic:
+    if plan.may_be_careful and not plan.is_quartic:
         level = Level(jnp.ones_like(atol), jnp.ones_like(atol), objective.penalty_weight, atol)
         candidate = candidate._replace(
             duals=Duals.blank(objective), level=level if shared.loss.has_level else None
@@ -92,19 +69,19 @@ def _solve(
     iterate = Iterate(candidate, flag(False), flag(False), stats, history)
     observer = functools.partial(observe, objective, survey.solver, limits, settings, first.peak)
     parts = objective, survey.solver, survey.factor.condition, limits, settings, observer
-    descent = Descent if shared.F is None else ProjectedDescent
+    descent = ProjectedDescent if plan.has_limits else Descent
     careful: Method | None = None
-    if care != "never" and shared.is_quartic:
+    if plan.may_be_careful and plan.is_quartic:
         careful = TensorMethod(*parts, survey.factor)
-    elif care != "never":
+    elif plan.may_be_careful:
         null_part = survey.space and survey.space.null_part
         null_part = None if null_part is None else jnp.where(survey.resolved, null_part, 0)
         careful = InteriorPoint(*parts, given_atol, survey.resolved | survey.is_blind, null_part)
-    loop = Loop(None if care == "always" else descent(*parts), careful)
+    loop = Loop(descent(*parts) if plan.may_be_quick else None, careful)
     iterate = iterate.counting(linear_solves=begun.linear_solves)
-    iterate = iterate if care == "always" else observer(iterate)
+    iterate = observer(iterate) if plan.may_be_quick else iterate
     status, iterate, verdict, handed_over, *_ = loop.run(status, iterate, first, survey.is_hard)
-    by_descent = ~handed_over & (care != "always")
+    by_descent = ~handed_over & plan.may_be_quick
 
     if isinstance(careful, TensorMethod):
         # Go back to the start if the steps ended far above it. The gap then covers the start too.

@@ -6,18 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, flag, if_any_member, peeled, select, when, while_loop
-from .._certify.verdict import Candidate, Held
+from .._certify.candidate import Candidate, Held
 from .._linalg.normal import Factor
 from .._linalg.survey import Survey
 from .._model.data import Shared, Target
-from .._model.kinks import OUTLIER, Pinball, typical_size
-from .._model.loss import FourthPower, SmoothLoss
+from .._model.kinks import OUTLIER, typical_size
 from .._model.objective import Objective, Point
 from .._model.scaling import scaled_objective
 from .._numerics import finite_or_zero, power_of_two, ratio, reciprocal, roundoff, tiny
 from .._passes.products import normal_product
 from .._passes.rows import norms
-from .._reductions import largest, total
+from .._reductions import largest
 from .prepare import Preparation
 
 _MAX_FITS = 4
@@ -46,7 +45,7 @@ def start(
     scaling, constraints, survey, _ = prepared
     design = scaling.design
     objective = scaled_objective(shared, target, scaling, constraints, scaling.unit)
-    if isinstance(objective.loss, Pinball):  # no outlier may decide the start
+    if objective.loss.is_robust:  # no outlier may decide the start
         usual = scaling.unit if design.row_scale is None else objective.loss.usual_size(target.b)
         # A long row may have a b to match. Scaled entries are about 1/4 to 1/2 on average.
         length = jnp.sqrt(design.row_squares * (4 / len(design.column_scale)))
@@ -71,7 +70,7 @@ def start(
         x, residual = select(usable, given, (x, residual))
         size, pull = largest(residual), None
 
-    if not isinstance(objective.loss, SmoothLoss):
+    if not objective.loss.is_smooth:
         objective = scaled_objective(shared, target, scaling, None, scaling.unit, data_error)
         point = Point(x, objective.residual(x), jnp.zeros_like(x), jnp.abs(x))
         return Start(objective, _candidate(objective, point, survey.factor), solves)
@@ -88,22 +87,10 @@ def start(
     point = objective.point(x * shrink, residual, pull)
 
     # The first factor stands in for the Hessian best at the Hessian's mean row weight.
-    typical = _mean_curvature(objective, point.residual)
+    typical = objective.loss.mean_curvature(point.residual, design.row_squares)
     typical = jnp.maximum(typical, jnp.square(objective.slope_unit))
     factor = survey.factor.scaled(jnp.where(typical > 0, typical, 1))
     return Start(objective, _candidate(objective, point, factor), solves)
-
-
-def _mean_curvature(objective: Objective, residual: Array) -> Array:
-    """Over the rows that are not 0."""
-    loss, squares = objective.loss, objective.design.row_squares
-    if isinstance(loss, FourthPower):
-        _, second, rows, _ = norms(residual, counted=squares)
-        return loss.curvature_at_root(ratio(second, rows))
-    curvature = loss.curvature(residual)
-    if loss.degree < 2:  # a few residuals near 0 would decide it
-        curvature = loss.weights(residual, jnp.mean(loss.value(residual)) / 16)
-    return ratio(total(jnp.where(squares > 0, curvature, 0)), objective.design.row_count())
 
 
 def _candidate(objective: Objective, point: Point, factor: Factor) -> Candidate:
@@ -162,7 +149,7 @@ def _least_squares(objective: Objective, survey: Survey, x: Array, residual: Arr
     size = norms(objective.given_b, design.row_scale, reciprocal(objective.unit)).largest
     size = size if objective.constraints is None else norms(residual).largest
     first = Fit(x, residual, size, pull, count(), flag(True))
-    if isinstance(objective.loss, Pinball):  # its own steps go on from a rough fit just as well
+    if objective.loss.is_robust:  # its own steps go on from a rough fit just as well
         return fit(first)
     # A sample's fit needs no first residual, which the loop's carry would have to hold.
     first = peeled(fit, first) if factor.sample is None else fit(first)

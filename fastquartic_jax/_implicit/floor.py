@@ -47,7 +47,9 @@ def factor_with_floor(
         )
         return factor._replace(weights=weights + damping)
 
-    if objective.loss.degree in (1, 2):  # all rows have the same curvature
+    if (
+        objective.loss.is_quadratic or not objective.loss.is_smooth
+    ):  # all rows have the same curvature
         damping = lagrangian.damping(lagrangian.high_floor)
         return Floored(factorise(damping), damping, flag(False))
     if solver.is_iterative:

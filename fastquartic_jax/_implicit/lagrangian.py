@@ -12,10 +12,10 @@ from jax import Array, lax
 from .._driver.conclude import Frame
 from .._linalg.matrix import Design
 from .._model.data import Shared, Target, with_rows
-from .._model.kinks import Largest, typical_size
+from .._model.kinks import typical_size
 from .._model.objective import Objective
 from .._model.region import on_side
-from .._model.scaling import Scaling, penalty_unit_of, scaled_objective
+from .._model.scaling import Scaling, scaled_objective
 from .._numerics import dot, is_positive, positive_or_one, ratio, reciprocal, roundoff, tiny
 from .._reductions import inner, largest, total
 
@@ -69,14 +69,13 @@ class Lagrangian:
         return is_tame
 
     def _classify_rows(self, weighted: Array) -> None:
-        frame, anchor, p = self.frame, self.anchor, self.loss.degree
+        frame, anchor, loss = self.frame, self.anchor, self.loss
         self.weighted = weighted
-        self.with_rows = ~frame.exact_fit | (p == 2)
+        self.with_rows = ~frame.exact_fit | loss.is_quadratic
         self.pinned, self.tilt = None, None
-        self.smooth = jnp.broadcast_to(
-            self.answered & (not isinstance(self.loss, Largest)), anchor.shape
-        )
-        if p not in (1, 2, 4):  # higher derivatives are infinite at 0, where it counts as flat
+        self.smooth = jnp.broadcast_to(self.answered & (not self.loss.is_maximum), anchor.shape)
+        # Other powers' higher derivatives are infinite at 0, where they count as flat.
+        if loss.is_smooth and not (loss.is_quadratic or loss.is_quartic):
             self.smooth &= jnp.abs(anchor) > tiny(anchor.dtype) ** 0.2
         if frame.row_dual is not None and frame.pinned is not None:
             self.pinned = frame.pinned & weighted & self.with_rows
@@ -100,11 +99,11 @@ class Lagrangian:
         anchor, row_dual = self.anchor, self.frame.row_dual
         if row_dual is None:
             return total(self.curvature) / len(anchor)
-        if isinstance(self.loss, Largest):
+        if self.loss.is_maximum:
             return ratio(jnp.ones_like(self.unit), len(anchor) * largest(anchor))
         apart = anchor if self.pinned is None else jnp.where(self.pinned, 0, anchor)
         size = typical_size(apart)
-        if self.loss.degree == 1:  # a change of A moves a residual by the size of its terms
+        if not self.loss.is_smooth:  # a change of A moves a residual by the size of its terms
             size = jnp.maximum(size, typical_size(self.constant.design.scale_rows(self.constant.b)))
         return jnp.where(self.answered, ratio(typical_size(row_dual), size), 0)
 
@@ -118,15 +117,15 @@ class Lagrangian:
         n, u, usual = len(self.anchor), roundoff(self.anchor.dtype), self.usual_curvature
         # A ridge on every coefficient needs no help, so the floor must stay small beside it.
         ridge = self.constant.penalty_weight * self.constant.penalty.ridge / n
-        if self.loss.degree == 1:  # the rows at a kink hold the coefficients that it leaves free
+        if not self.loss.is_smooth:  # the rows at a kink hold the coefficients that it leaves free
             ridge = jnp.where(ridge > 0, ridge, largest(ridge))
         least = 1 / largest(1 / ridge)
         usual = jnp.where((least > 0) & ~((usual > 0) & (usual < least)), least, usual)
         shares: Array | float = 1  # at an exact fit, each row counts by its weight
-        if self.row_scale is not None and self.loss.degree > 2:
+        if self.row_scale is not None and self.loss.is_steep:
             shares = (self.row_scale / largest(self.row_scale)) ** min(self.loss.degree - 2, 2)
         low = max(u ** (3 / 4 * max(self.loss.degree - 2, 2)), tiny(usual.dtype) ** 0.5)
-        high, if_exact = u ** (3 / 4 if self.loss.degree == 1 else 1 / 2), u**0.75 / n * shares
+        high, if_exact = u ** (3 / 4 if not self.loss.is_smooth else 1 / 2), u**0.75 / n * shares
         return jnp.where(usual > 0, low * usual, if_exact), jnp.where(
             usual > 0, high * usual, if_exact
         )
@@ -154,7 +153,7 @@ class Lagrangian:
     def objective(self, data: Data) -> Objective:
         (shared, target), zero = data, jnp.zeros_like(self.unit)
         design = Design(shared.A, self.row_scale, self.frame.column_scale, jnp.zeros_like(target.b))
-        penalty_unit = penalty_unit_of(self.loss, self.unit)
+        penalty_unit = self.loss.penalty_unit(self.unit)
         scaling = Scaling(design, self.unit, zero, self.answered, self.answered, penalty_unit)
         shared = shared._replace(loss=self.loss)
         return scaled_objective(shared, target, scaling, self.frame.constraints, self.unit)
@@ -170,7 +169,7 @@ class Lagrangian:
             shared.loss if self.level is None else shared.loss.at_level(self.level, 1 / self.level)
         )
         safe = jnp.where(self.smooth, misfit, 1)
-        rows = jnp.where(self.smooth, safe * safe if loss.degree == 2 else loss.value(safe), 0)
+        rows = jnp.where(self.smooth, safe * safe if loss.is_quadratic else loss.value(safe), 0)
         rows = change * (rows if self.tilt is None else rows + self.tilt * misfit)
         if damping is not None:
             rows = jnp.where(self.with_rows, rows, 0)

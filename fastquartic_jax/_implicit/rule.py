@@ -18,7 +18,6 @@ from .._linalg.dense.solver import DenseSolver, Roots
 from .._linalg.normal import Factor, NormalSolver, Stiffness
 from .._linalg.survey import careful_solver
 from .._model.data import Shared, Target
-from .._model.kinks import Largest
 from .._model.region import on_side
 from .._numerics import dot, positive_or_one, ratio, roundoff
 from .._reductions import inner, largest, total
@@ -41,7 +40,7 @@ def differentiable(
     shared: Shared, target: Target, solution: Solution, frame: Frame, linear_solver: str
 ) -> tuple[Solution, Array | None]:
     """And the scaled multipliers."""
-    lift = jnp.zeros_like(solution.x[:1]) if isinstance(shared.loss, Largest) else None
+    lift = jnp.zeros_like(solution.x[:1]) if shared.loss.is_maximum else None
     optimum = solution.x, solution.value, Duals(frame.multipliers, frame.row_dual, lift)
     data = shared, target._replace(x0=None)
     x, value, duals = attach(linear_solver, data, optimum, frame)
@@ -197,7 +196,7 @@ def _augmented_solve(
     curvature = positive_or_one(curvature)
     penalty = curvature * u**-_PENALTY_DIGITS
     if (
-        objective.loss.degree == 1
+        not objective.loss.is_smooth
     ):  # the rows' slopes must not move x, though they meet no curvature
         penalty = jnp.maximum(penalty, usual * total(squares) * u**-_FACTOR_DIGITS)
 
@@ -217,7 +216,7 @@ def _augmented_solve(
     floored = factor_with_floor(lagrangian, solver, like, pins)
     factor, hessian = floored.factor, objective.curvature(lax.stop_gradient(lagrangian.x))
     sign = 0 if frame.row_dual is None else jnp.sign(frame.row_dual)
-    if isinstance(objective.loss, Largest) and pinned is not None:
+    if objective.loss.is_maximum and pinned is not None:
         fit, schur = solver.border(factor, jnp.where(pinned, sign, 0))
 
     def solve(rhs: Array, excess: Duals) -> tuple[Array, Duals]:

@@ -12,7 +12,7 @@ from jax import Array
 
 from .._backend.control import flag, repeat
 from .._numerics import diagonal_matrix, dot, power_of_two, reciprocal, roundoff
-from .._reductions import inner, largest
+from .._reductions import inner, largest, reduced
 from .dense.matrix import DenseMatrix
 from .krylov import Run, conjugate_gradients
 from .matrix import Design, Matrix
@@ -130,6 +130,9 @@ class Pencil(eqx.Module):
 
     def dual_norm_squared(self, covector: Array) -> Array:
         return inner(covector, self.metric_solve(covector))
+
+    def dual_norms_squared(self, *covectors: Array) -> list[Array]:
+        return reduced(*(one * self.metric_solve(one) for one in covectors))
 
 
 class NormalSolver(eqx.Module):

@@ -1,15 +1,15 @@
 """Pick the solver for a kind of A, and factor `A'A + Q` with it."""
 
 import functools
-import math
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, flag, select, when
 from .._numerics import diagonal_matrix, finite_or_zero, positive_or_one, roundoff
+from .._plan import Plan
 from .._reductions import inner, largest
 from .constraints import Freedom
 from .dense import lapack
@@ -23,10 +23,6 @@ from .matrix import Design
 from .normal import Factor, NormalSolver, Penalty
 from .sparse.solver import SparseSolver, curves_down_anywhere
 
-# Whether a factor is always careful, is so once a quick one has failed, or never is.
-Care = Literal["always", "if needed", "never"]
-
-_COMPACT_ENTRIES = 2**12  # so small an A gains nothing from a Gram matrix with no change of basis
 _TPU_MARGIN = 16  # a TPU's eigenvalues may be off by 17√d roundoffs of the largest
 
 
@@ -50,39 +46,22 @@ class Survey(NamedTuple):
     is_blind: Array | bool = False  # it is not resolved, and no factor can see every direction
 
 
-def survey(
-    design: Design,
-    penalty: Penalty,
-    freedom: Freedom | None,
-    linear_solver: str,
-    care: Care,
-    may_sample: bool,
-    is_compact: bool = False,
-    has_bounds: bool = False,
-    least_norm: bool = True,
-) -> Survey:
+def survey(design: Design, penalty: Penalty, freedom: Freedom | None, plan: Plan) -> Survey:
     weights, one, no = design.even_weights(), jnp.ones((), penalty.ridge.dtype), flag(False)
-    is_dense = isinstance(design.matrix, DenseMatrix)
-    if not is_dense and linear_solver != "auto":
-        sparse = SparseSolver(design, penalty, linear_solver == "direct")
+    if plan.linear_solver != "auto":
+        sparse = SparseSolver(design, penalty, plan.linear_solver == "direct")
         not_convex = no if penalty.matrix is None else curves_down_anywhere(penalty)
         factor = sparse.factorise(weights, one, None)
         return Survey(sparse, factor, None, count(-1), flag(True), not_convex, no)
 
-    may_be_careful, is_restricted = care != "never", freedom is not None
-    root, not_convex = root_of_g(penalty) if may_be_careful or is_restricted else (None, no)
-    may_sample &= is_dense and care != "always"
-    solver = DenseSolver(design, penalty, root, None, is_restricted, may_be_careful, may_sample)
-    solver = replace(solver, keeps_matrix=has_bounds and care != "always")
-    if is_compact and care == "always" and math.prod(design.matrix.shape) <= _COMPACT_ENTRIES:
-        solver = replace(solver, is_compact=True)
-    factor, passes = _first_factor(solver, freedom, care)
+    has_basis = plan.may_be_careful or plan.is_restricted
+    root, not_convex = root_of_g(penalty) if has_basis else (None, no)
+    solver = DenseSolver(design, penalty, root, plan=plan)
+    factor, passes = _first_factor(solver, freedom)
     doubtful, rank, resolved = is_doubtful(factor.condition), count(len(penalty.ridge)), flag(True)
     is_singular = ~((4 * roundoff(one.dtype)) ** 2 * factor.condition < 1)
-    if may_be_careful:
-        factor, null_part, rank, resolved = find_subspace(
-            solver, factor, freedom and freedom.basis, least_norm
-        )
+    if plan.may_be_careful:
+        factor, null_part, rank, resolved = find_subspace(solver, factor, freedom and freedom.basis)
         solver = replace(solver, null_part=null_part)
         is_hard = doubtful | (passes > 2)  # the second pass only adds rows and a shift
     else:
@@ -98,16 +77,18 @@ def survey(
     )
 
 
-def survey_wide(design: Design, penalty: Penalty, ridge: Array | None, care: Care) -> Survey:
+def survey_wide(design: Design, penalty: Penalty, ridge: Array | None, plan: Plan) -> Survey:
     """`ridge` is the caller's, unless it is even. The rank is that of A's rows."""
-    u, is_quick = roundoff(penalty.ridge.dtype), care == "never"
+    u, is_quick = roundoff(penalty.ridge.dtype), not plan.may_be_careful
     independent_rows = functools.partial(_independent_rows, is_quick=is_quick)
     reduction, spaces = reduce_columns(design, ridge, independent_rows)
     reduction, is_covered = choose_vectors(reduction, spaces, design, penalty)
 
-    smaller = DenseSolver(*reduction.problem(design, penalty), None, None, True, not is_quick)
+    smaller = DenseSolver(
+        *reduction.problem(design, penalty), plan=Plan(plan.care, is_restricted=True)
+    )
     chosen = diagonal_matrix(reduction.in_play.astype(penalty.ridge.dtype))
-    factor, passes = _first_factor(smaller, Freedom(chosen, chosen), care)
+    factor, passes = _first_factor(smaller, Freedom(chosen, chosen))
     # Large columns may drown a ridge that still has a say beside the small ones.
     has_say = inner(smaller.penalty.ridge, factor.state.inverse_diagonal) > u**0.5
     reduction = reduction._replace(is_firm=reduction.is_firm | has_say)
@@ -130,28 +111,28 @@ def _independent_rows(rows: Array, is_quick: bool) -> tuple[Array, Array]:
     design = Design(DenseMatrix(rows.T), None, one, jnp.sum(jnp.square(rows), axis=0))
     # A ridge holds each row of zeros, such as padding makes, so that a quick factor will do.
     penalty = Penalty(None, one, (is_empty & is_quick).astype(rows.dtype))
-    found = survey(design, penalty, None, "auto", "never" if is_quick else "if needed", False)
+    found = survey(design, penalty, None, Plan("never" if is_quick else "if needed"))
     if is_quick:
         return diagonal_matrix((~is_empty).astype(rows.dtype)), ~found.is_hard
     return jnp.where(is_empty[None, :], 0, found.factor.state.whitener), found.resolved
 
 
-def _first_factor(solver: DenseSolver, freedom: Freedom | None, care: Care) -> tuple[Factor, Array]:
+def _first_factor(solver: DenseSolver, freedom: Freedom | None) -> tuple[Factor, Array]:
     """And the passes that it took."""
-    weights, ridge = solver.design.even_weights(), solver.penalty.ridge
+    weights, ridge, plan = solver.design.even_weights(), solver.penalty.ridge, solver.plan
     basis, dual = freedom or (jnp.zeros((len(ridge),) * 2, ridge.dtype),) * 2
-    first = Roots.in_basis(basis, None if care == "never" else dual, flag(solver.is_restricted))
-    first = first._replace(matrix=basis if solver.keeps_matrix else None)
+    first = Roots.in_basis(basis, dual if plan.may_be_careful else None, flag(plan.is_restricted))
+    first = first._replace(matrix=basis if plan.pivots_on_bounds else None)
 
     def one_pass(last: Roots, passes: Array) -> Factor:
-        careful = (passes > 0) | (care == "always")
-        like = select(passes > 1, last, first) if freedom and care != "always" else last
+        careful = (passes > 0) | (not plan.may_be_quick)
+        like = select(passes > 1, last, first) if freedom and plan.may_be_quick else last
         factor = solver.one_pass(weights, jnp.ones((), ridge.dtype), like, careful, even=True)
         return factor._replace(is_rough=factor.is_rough | (factor.failed & ~careful))
 
-    if care == "never" and solver.held_rows == len(weights):
+    if not plan.may_be_careful and solver.held_rows == len(weights):
         return one_pass(first, count()), count(1)
-    return solver.in_passes(one_pass, first, starts_quick=care != "always")
+    return solver.in_passes(one_pass, first, starts_quick=plan.may_be_quick)
 
 
 def careful_solver(
@@ -163,7 +144,7 @@ def careful_solver(
     like = Roots.in_basis(space.basis, None, space.restricted)
     if space.reduction is None:
         return DenseSolver(design, penalty, root_of_g(penalty)[0], space.null_part), like
-    smaller = DenseSolver(*space.reduction.problem(design, penalty), is_restricted=True)
+    smaller = DenseSolver(*space.reduction.problem(design, penalty), plan=Plan(is_restricted=True))
     smaller = replace(smaller, accepted_error=roundoff(space.basis.dtype) ** 0.25)
     solver = WideSolver(design, penalty, space.reduction, smaller, leaves_basis=True)
     return solver, Reduced(like, like.error)

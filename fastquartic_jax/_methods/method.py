@@ -9,9 +9,11 @@ from jax import Array
 
 from .._backend.control import count
 from .._certify.bound import hessian_weights
-from .._certify.verdict import Candidate, Verdict
+from .._certify.candidate import Candidate
+from .._certify.verdict import Verdict
 from .._linalg.normal import NormalSolver
 from .._model.objective import Objective
+from .._numerics import roundoff
 from .._options import Limits, Settings
 from .._solution import History, Stats
 from .._status import Status
@@ -59,6 +61,11 @@ class Method(eqx.Module):
     observe: Callable[[Iterate], Iterate] = eqx.field(static=True)  # records a point in passing
 
     linearises: ClassVar[bool] = False
+
+    @property
+    def trusts_signs(self) -> Array:
+        """Where A alone is near the dtype's limit, a failed factor says nothing about convexity."""
+        return self.condition * roundoff(self.condition.dtype) ** 0.5 < 1
 
     @abc.abstractmethod
     def init(self, iterate: Iterate, verdict: Verdict) -> Any: ...

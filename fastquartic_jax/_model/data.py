@@ -29,7 +29,7 @@ class Shared(NamedTuple):
     @property
     def is_quartic(self) -> bool:
         """With equalities at most: a problem for FastQuartic. Bounds come with an F, if empty."""
-        return self.F is None and isinstance(self.loss, FourthPower)
+        return self.F is None and self.loss.is_quartic
 
 
 class Target(NamedTuple):

@@ -1,5 +1,7 @@
 """The piecewise linear losses: p = 1 with its quantiles, and p = ∞."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -38,12 +40,22 @@ def within_range(residual: Array, radius: Array, resolution: Array | float) -> A
 
 
 class Kinked(RowLoss):
+    has_pairs: ClassVar[bool] = True
+
     @property
     def degree(self) -> float:
         return 1
 
     def curvature(self, residual: Array) -> Array:
         return jnp.zeros_like(residual)
+
+    def value_error(self, residual: Array, error: Array) -> Array:
+        """A residual may cross its kink."""
+        return 2 * error * self.steepness(residual)
+
+    def floor(self, residual: Array, resolution: Array) -> Array:
+        """The interior-point method forgives a kink's rounding row by row."""
+        return jnp.zeros_like(resolution)
 
     def root(self, value: Array) -> Array:
         return value
@@ -61,6 +73,11 @@ class Pinball(Kinked):
     above: Array
     below: Array
 
+    is_robust: ClassVar[bool] = True
+
+    def is_invalid(self) -> Array:
+        return (self.above <= 0) | (self.below <= 0)
+
     def value(self, residual: Array) -> Array:
         return self.slope(residual) * residual
 
@@ -73,6 +90,14 @@ class Pinball(Kinked):
     def steepness(self, size: Array) -> Array:
         return jnp.maximum(self.above, self.below)
 
+    def value_error(self, residual: Array, error: Array) -> Array:
+        crossing = super().value_error(residual, error)
+        if not residual.ndim:  # a norm has no side
+            return crossing
+        # Away from the kink, the error is a share of the row's gap that the bound's margin covers.
+        is_far = jnp.abs(residual) > 2**10 * error
+        return jnp.where(is_far, 2 * error * jnp.abs(self.slope(residual)), crossing)
+
     def residual_for(self, value: Array) -> Array:
         return value / jnp.minimum(self.above, self.below)
 
@@ -83,6 +108,8 @@ class Pinball(Kinked):
 
 
 class Largest(Kinked):
+    is_maximum: ClassVar[bool] = True
+
     def value(self, residual: Array) -> Array:
         return jnp.abs(residual)
 

@@ -2,15 +2,17 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._elementary import quotient
 from .._numerics import (
     fourth_root,
+    ratio,
     reciprocal,
     rough_cube_root,
     rough_exp2,
@@ -23,6 +25,10 @@ from .._reductions import Peak, exact_sum, fourth_norm, length, reduced, total
 
 def derivative(function: Callable[[Array], Array], along: Array) -> Callable[[Array], Array]:
     return lambda x: jax.jvp(function, (x,), (along,))[1]
+
+
+def most_penalty_weight(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).max ** 0.5)
 
 
 class Search(Protocol):
@@ -79,12 +85,29 @@ class Line(NamedTuple):
 class RowLoss(eqx.Module):
     """Convex, and homogeneous of some degree. Methods act entry by entry, unless they total."""
 
+    # What the solver may ask of a loss. It never goes by the degree, which may be traced.
+    is_smooth: ClassVar[bool] = False  # it is a `SmoothLoss`
+    is_quadratic: ClassVar[bool] = False
+    is_quartic: ClassVar[bool] = False
+    is_steep: ClassVar[bool] = False  # its curvature grows with the residual, from 0
+    has_pairs: ClassVar[bool] = False  # a row's dual variable is not its slope, but is solved for
+    has_level: ClassVar[bool] = False  # residuals are divided by one, to keep f in range
+    is_robust: ClassVar[bool] = False  # the minimiser depends only on an outlier's sign
+    is_maximum: ClassVar[bool] = False  # the rows are not summed
     # Residuals only fall, so they start as high as the power's range allows.
     start_residual: ClassVar[int] = 1
 
     @property
     @abc.abstractmethod
-    def degree(self) -> float: ...
+    def degree(self) -> Any: ...
+
+    @property
+    def suits_descent(self) -> bool:
+        return self.is_smooth
+
+    def is_invalid(self) -> Array | bool:
+        """Whether a parameter that may have been traced is out of its range."""
+        return False
 
     @abc.abstractmethod
     def value(self, residual: Array) -> Array: ...
@@ -128,17 +151,33 @@ class RowLoss(eqx.Module):
     def per_value(self, unit: Array) -> Array:
         """The square root of `unit² / unscale(1, unit)`, which is how quadratic terms scale."""
 
-    @property
-    def has_level(self) -> bool:
-        """Whether residuals are divided by a `level` too, as one unit would not keep f in range."""
-        return False
-
     def at_level(self, level: Array, per_level: Array) -> Self:
         return self
 
     def steepness(self, size: Array) -> Array:
         """The largest slope at a residual of this size."""
         return self.slope(size)
+
+    def value_error(self, residual: Array, error: Array) -> Array:
+        """How far that error in a residual moves f and f*. The optimum's residual differs from
+        this one, which the margin allows for."""
+        return error * self.steepness(jnp.abs(residual) + 4 * error)
+
+    def floor(self, residual: Array, resolution: Array) -> Array:
+        """The gap that comes from rounding x, which moves the residual so far."""
+        square = jnp.square(resolution)
+        return 8 / 3 * square * self.curvature_at_root(jnp.square(residual) + 8 * square)
+
+    def penalty_unit(self, unit: Array) -> Array:
+        """Its square scales Q so that `A'A + Q` is a fair guess at the Hessian, and at p = 2 half
+        of it exactly."""
+        limit = most_penalty_weight(unit) ** 0.5
+        return jnp.clip(self.per_value(unit) * 0.5**0.5, 1 / limit, limit)
+
+    def penalty_weight(self, unit: Array, penalty_unit: Array) -> Array:
+        """Of that scaled Q in f, for residuals in this unit."""
+        weight = jnp.square(quotient(self.per_value(unit), penalty_unit))
+        return jnp.minimum(weight, most_penalty_weight(unit))
 
     def summand(self, terms: Array) -> Array | Peak:
         """How to ask `reduced` for the total of these terms."""
@@ -154,7 +193,17 @@ class RowLoss(eqx.Module):
 
 
 class SmoothLoss(RowLoss):
-    """One that descent can minimise."""
+    """One with a gradient everywhere."""
+
+    is_smooth: ClassVar[bool] = True
+
+    def mean_curvature(self, residual: Array, row_squares: Array) -> Array:
+        """Over the rows of A that are not 0."""
+        curvature = jnp.where(row_squares > 0, self.usual_curvature(residual), 0)
+        return ratio(total(curvature), norms(row_squares).counted)
+
+    def usual_curvature(self, residual: Array) -> Array:
+        return self.curvature(residual)
 
     def slope_change(self, moved: Array, image: Array) -> Array | None:
         """`slope(moved) − slope(moved − image)`, if its error can shrink with the image."""
@@ -178,6 +227,8 @@ class SmoothLoss(RowLoss):
 
 
 class FourthPower(SmoothLoss):
+    is_quartic: ClassVar[bool] = True
+    is_steep: ClassVar[bool] = True
     start_residual: ClassVar[int] = 16
 
     @property
@@ -207,6 +258,16 @@ class FourthPower(SmoothLoss):
 
     def per_value(self, unit: Array) -> Array:
         return reciprocal(unit)
+
+    def penalty_unit(self, unit: Array) -> Array:
+        return reciprocal(unit)
+
+    def penalty_weight(self, unit: Array, penalty_unit: Array) -> Array:
+        return jnp.square(reciprocal(unit) * reciprocal(penalty_unit))
+
+    def mean_curvature(self, residual: Array, row_squares: Array) -> Array:
+        _, second, rows, _ = norms(residual, counted=row_squares)
+        return self.curvature_at_root(ratio(second, rows))
 
     def slope_change(self, moved: Array, image: Array) -> Array:
         """The curvature at the midpoint gives it exactly, but for one cube."""

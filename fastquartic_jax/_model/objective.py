@@ -21,7 +21,7 @@ from .._numerics import reciprocal, roundoff, tiny
 from .._passes import quartic
 from .._reductions import exact_sum, inner, largest
 from .cubic import Cubic
-from .loss import FourthPower, Line, Search, derivative
+from .loss import Line, Search, derivative, most_penalty_weight
 from .region import Region
 
 
@@ -65,10 +65,6 @@ class Level(NamedTuple):
     per_size: Array
     penalty_weight: Array
     atol: Array
-
-
-def most_penalty_weight(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).max ** 0.5)
 
 
 class Objective(NamedTuple):
@@ -126,10 +122,9 @@ class Objective(NamedTuple):
         ridge = jnp.sqrt(self.penalty.value(x)) / penalty_unit * self.unit
         size = jnp.maximum(size, jnp.square(self.loss.rough_root(ridge)) * reciprocal(self.unit))
         size = jnp.where((size > tiny(x.dtype) ** 0.4) & (size < jnp.inf), size, 1)
-        per_size = quotient(1, size)
+        per_size = quotient(jnp.ones_like(size), size)
         levelled = self._replace(loss=self.loss.at_level(size, per_size))
-        weight = jnp.square(quotient(levelled.loss.per_value(self.unit), penalty_unit))
-        weight = jnp.minimum(weight, most_penalty_weight(x))
+        weight = levelled.loss.penalty_weight(self.unit, penalty_unit)
         return Level(size, per_size, weight, levelled.scale_tolerance(given_atol))
 
     def rank_of(self, value: Array) -> Array:
@@ -151,16 +146,21 @@ class Objective(NamedTuple):
         assert self.cubic is not None
         return self.cubic_weight * self.cubic.magnitude(self.cubic_scale * x)
 
-    def cubic_slopes(self, size: Array) -> Array:
-        assert self.cubic is not None
-        scale = self.cubic_scale
-        return self.cubic_weight * scale * self.cubic.slope_magnitudes(scale * size)
+    def small_slopes(self, size: Array) -> Array:
+        """The sizes of the gradient's terms that do not pass through A, for an x of this size."""
+        slopes = self.small_bends(size, of_cubic=1)
+        return slopes if self.c is None else slopes + jnp.abs(self.c)
 
-    def penalty_slopes(self, size: Array) -> Array:
-        """The sizes of the quadratic terms' slopes, for an x of this size."""
-        if self.penalty.is_zero:
-            return jnp.zeros_like(size)
-        return self.penalty_weight * self.penalty.abs_times(size)
+    def small_bends(self, size: Array, of_cubic: int = 2) -> Array:
+        """Likewise of the Hessian's, times x."""
+        bends, scale = jnp.zeros_like(size), self.cubic_scale
+        if not self.penalty.is_zero:
+            bends = self.penalty_weight * self.penalty.abs_times(size)
+        if self.cubic is None:
+            return bends
+        return bends + of_cubic * self.cubic_weight * scale * self.cubic.slope_magnitudes(
+            scale * size
+        )
 
     def small_terms(self, x: Array) -> list[Array]:
         """The terms of f that do not pass through A."""
@@ -212,7 +212,7 @@ class Objective(NamedTuple):
     @property
     def fused_operands(self) -> tuple[Array, Array | None, Array | None] | None:
         """The first three of a fused pass, where those apply."""
-        return self.design.operands if isinstance(self.loss, FourthPower) else None
+        return self.design.operands if self.loss.is_quartic else None
 
     def residual_and_pull(self, x: Array) -> tuple[Array, Array | None]:
         """With the rows' part of the gradient, if that takes no second pass."""
@@ -328,7 +328,7 @@ class Objective(NamedTuple):
 
     def has_saturated_ridge(self) -> Array:
         """Whether a high power's ridge outweighs its rows by more than the dtype can hold."""
-        if self.loss.degree in (1, 4) or self.penalty.is_zero:
+        if self.loss.is_quartic or not self.loss.is_smooth or self.penalty.is_zero:
             return flag(False)
         saturated = self.penalty_weight >= most_penalty_weight(self.unit)
         return saturated & (largest(self.penalty.ridge) > 0)

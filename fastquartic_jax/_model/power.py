@@ -1,43 +1,59 @@
 """The loss |e|^p, for 1 < p < ∞."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._backend.control import count, flag, peeled, select, while_loop
-from .._elementary import general_power, power, quotient
-from .._numerics import is_positive, joint_sums, positive_or_one, ratio, roundoff, tiny
+from .._elementary import Exponent, general_power, power, quotient
+from .._numerics import is_positive, positive_or_one, ratio, roundoff, tiny
 from .._reductions import Peak, largest, reduced, total
 from .loss import Line, SmoothLoss
+from .power_line import PowerLine
 
-_MAX_TRIALS = 40
-_FLAT_ENOUGH = 0.02  # of the first slope; the rest of the decrease is its square
+# Descent seldom finishes outside these.
+_LOWEST_FOR_DESCENT, _HIGHEST_FOR_DESCENT = 1.25, 16
+
+
+def power_loss(p: float, shared_in: np.dtype | None = None) -> "Power":
+    """With a dtype p is traced, so that all values which take the same methods share a program."""
+    if p == 2:
+        return Square(p)
+    kind, descends = (
+        LowPower if p < 2 else HighPower,
+        _LOWEST_FOR_DESCENT <= p <= _HIGHEST_FOR_DESCENT,
+    )
+    if shared_in is None:
+        return kind(p, None, descends)
+    limits = np.finfo(shared_in)
+    return kind(None, np.asarray(min(max(p, 1 + limits.eps), limits.max), shared_in), descends)
 
 
 class Power(SmoothLoss):
-    p: float = eqx.field(static=True)
-    level: Array | None = None
-    per_level: Array | None = None  # its reciprocal, as each division would be a kernel
+    fixed_p: float | None = eqx.field(static=True)
+    traced_p: Any = None
+    descends: bool = eqx.field(static=True, default=True)
 
     @property
-    def degree(self) -> float:
+    def p(self) -> Exponent:
+        return self.traced_p if self.fixed_p is None else self.fixed_p
+
+    @property
+    def degree(self) -> Exponent:
         return self.p
 
     @property
-    def has_level(self) -> bool:
-        return self.p > 2
-
-    def at_level(self, level: Array, per_level: Array) -> Self:
-        return replace(self, level=level, per_level=per_level) if self.has_level else self
+    def suits_descent(self) -> bool:
+        return self.descends
 
     def _per_level(self, a: Array) -> Array:
-        return a if self.per_level is None else a * self.per_level
+        return a
 
     def _times_level(self, a: Array) -> Array:
-        return a if self.level is None else a * self.level
+        return a
 
     def value(self, residual: Array) -> Array:
         return power(self._per_level(jnp.abs(residual)), self.p)
@@ -46,19 +62,11 @@ class Power(SmoothLoss):
         size = self.p * power(self._per_level(jnp.abs(residual)), self.p - 1)
         return self._per_level(jnp.where(residual < 0, -size, size))
 
-    def curvature(self, residual: Array) -> Array:
-        size, p = self._per_level(jnp.abs(residual)), self.p
-        bend = (
-            power(size, p - 2) if p >= 2 else 1 / power(jnp.maximum(size, tiny(size.dtype)), 2 - p)
-        )
-        return self._per_level(self._per_level(p * (p - 1) * bend))
-
     def norm(self, sizes: Array) -> Array:
-        if self.p <= 4:  # sizes are near 1, and so low a power stays in range
-            return self.rough_root(total(power(jnp.abs(sizes), self.p)))
         top = largest(sizes)
-        scaled = jnp.abs(sizes) / positive_or_one(top)
-        return top * self.rough_root(total(power(scaled, self.p)))
+        return top * self.rough_root(
+            total(power(jnp.abs(sizes) * (1 / positive_or_one(top)), self.p))
+        )
 
     def root(self, value: Array) -> Array:
         """One Newton step takes out the error of the rounded exponent, which grows with a log."""
@@ -82,52 +90,41 @@ class Power(SmoothLoss):
 
     def roundoffs(self, unit: Array) -> Array:
         """The exponents themselves are rounded, which costs a logarithm."""
-        return 12 + self.p * (6 + 2 * jnp.abs(jnp.log(unit)))
+        return 12 + self.p * (6 + 2 * jnp.abs(jnp.log(unit)))  # type: ignore[no-any-return]
 
-    def line(self, residual: Array, image: Array, small: Line) -> "PowerLine":
+    def line(self, residual: Array, image: Array, small: Line) -> PowerLine:
         return PowerLine(self, residual, image, small)
-
-    def weights(self, residual: Array, share: Array) -> Array:
-        distance = self.residual_for(share)
-        if self.p <= 2:
-            return self.curvature(jnp.maximum(jnp.abs(residual), distance))
-        # A high power rises like a wall, which may be near.
-        distance = jnp.maximum(distance - jnp.abs(residual), 2 * distance / self.p)
-        return jnp.maximum(self.curvature(residual), 2 * ratio(share, distance * distance))
 
     def _slope_inverse(self, dual: Array) -> Array:
         """The size of residual that has a slope of this size."""
         return self._times_level(power(self._times_level(dual) * (1 / self.p), 1 / (self.p - 1)))
 
-    def _quadratic_bound(self, residual: Array, dual: Array) -> tuple[Array, Array]:
-        """From the least curvature on the way to the changed slope; and where that is known."""
-        slope, p = jnp.abs(self.slope(residual)), self.p
-        if p <= 2:
-            softness = power((slope + dual) / p, (2 - p) / (p - 1)) / (p * (p - 1))
-            return softness * dual * dual / 2, jnp.ones_like(dual, bool)
-        gentle = (2 * dual <= slope) & (slope > 0)
-        return dual / (slope - dual) * dual * jnp.abs(residual) / (2 * (p - 1)), gentle
 
-    def _distant_bound(self, dual: Array) -> Array:
-        """For p ≥ 2 a change of slope takes the residual farthest when it crosses 0 midway."""
-        return 2 * (1 - 1 / self.p) * dual * self._slope_inverse(dual / 2)
+class LowPower(Power):
+    """Up to p = 2. Its curvature is largest at 0."""
+
+    has_pairs: ClassVar[bool] = True
+
+    def curvature(self, residual: Array) -> Array:
+        size, p = jnp.maximum(jnp.abs(residual), tiny(residual.dtype)), self.p
+        return p * (p - 1) / power(size, 2 - p)  # type: ignore[no-any-return]
+
+    def usual_curvature(self, residual: Array) -> Array:
+        """A few residuals near 0 must not decide its mean."""
+        return self.weights(residual, jnp.mean(self.value(residual)) / 16)
+
+    def weights(self, residual: Array, share: Array) -> Array:
+        return self.curvature(jnp.maximum(jnp.abs(residual), self.residual_for(share)))
 
     def conjugate(self, residual: Array, dual: Array) -> Array:
-        quadratic, gentle = self._quadratic_bound(residual, jnp.abs(dual))
-        if self.p <= 2:
-            return quadratic
-        return jnp.where(gentle, quadratic, self._distant_bound(jnp.abs(dual)))
+        """From the least curvature on the way to the changed slope."""
+        slope, p = jnp.abs(self.slope(residual)) + jnp.abs(dual), self.p
+        softness: Array = power(slope / p, (2 - p) / (p - 1)) / (p * (p - 1))
+        return softness * dual * dual / 2
 
     def shared_conjugate(self, residual: Array, dual: Array) -> Array:
-        """A quadratic bound shrinks at least as t², and any other at least as t."""
-        quadratic, gentle = self._quadratic_bound(residual, dual)
-        if self.p <= 2:
-            return largest(quadratic)
-        distant = jnp.where(gentle, 0, self._distant_bound(dual))
-        near, top, summed = reduced(Peak(jnp.where(gentle, quadratic, 0)), Peak(distant), distant)
-        return near + jnp.sqrt(top) * jnp.sqrt(
-            summed
-        )  # at least the length, and it cannot overflow
+        """That bound shrinks at least as t²."""
+        return largest(self.conjugate(residual, dual))
 
     def duality_gaps(self, residual: Array, dual: Array) -> Array:
         """Of each row. Far from the slope the definition cannot cancel, and is the better bound."""
@@ -138,68 +135,57 @@ class Power(SmoothLoss):
         return jnp.fmin(direct, self.conjugate(residual, dual - self.slope(residual)))
 
 
-class PowerLine(NamedTuple):
-    loss: Power
-    residual: Array
-    image: Array
-    small: Line
+class Square(LowPower):
+    is_quadratic: ClassVar[bool] = True
+    has_pairs: ClassVar[bool] = False
 
-    def change(self, t: Array) -> Array:
-        """By the trapezoid rule, as a difference of values would cancel."""
-        return t * (self.small.linear + self._derivatives(t)[1]) / 2
+    def usual_curvature(self, residual: Array) -> Array:
+        return self.curvature(residual)
 
-    def _derivatives(self, t: Array) -> tuple[Array, Array, Array]:
-        """Of f along the line, from the zeroth, which has the rows alone."""
-        loss, image, moved = self.loss, self.image, self.residual + t * self.image
-        # Below p = 2 the curvature at one zero residual says nothing of the line.
-        away = moved if loss.p >= 2 else jnp.maximum(jnp.abs(moved), jnp.abs(t * image) / 4)
-        value, slope, curvature = joint_sums(
-            [
-                loss.value(moved),
-                image * (loss.slope(moved) - loss.slope(self.residual)),
-                image * image * loss.curvature(away),
-            ],
-            0,
-        )
-        bend = 2 * self.small.quadratic
-        return value, self.small.linear + slope + bend * t, curvature + bend
 
-    def minimiser(self) -> Array:
-        """Newton's method inside a bracket. It acts on the p-th root, which is nearly linear."""
-        linear, p = self.small.linear, self.loss.p
-        sign = jnp.where(linear > 0, -1, 1).astype(linear.dtype)
-        loss, residual, image = self.loss, self.residual, self.image
-        rows, curvature, pull, top, longest = reduced(
-            loss.value(residual),
-            image * image * loss.curvature(residual),
-            jnp.abs(image * loss.slope(residual)),
-            Peak(jnp.abs(residual)),
-            Peak(jnp.abs(image)),
-        )
-        curvature += 2 * self.small.quadratic
-        # The minimiser is no higher than the start, which limits both the rows and the ridge.
-        gain, farthest = jnp.abs(linear) + p * pull, top + loss.residual_for(rows + 1)
-        first = jnp.minimum(jnp.abs(linear) / curvature, farthest / longest)
-        if p < 2:
-            first = jnp.maximum(first, roundoff(linear.dtype) * ratio(rows, gain))
+class HighPower(Power):
+    level: Array | None = None
+    per_level: Array | None = None  # its reciprocal, as each division would be a kernel
 
-        def trial(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            trials, _, low, high, t = carry
-            value, slope, curvature = self._derivatives(sign * t)
-            slope *= sign
-            done = jnp.abs(slope) <= _FLAT_ENOUGH * jnp.abs(linear)
-            low, high = jnp.where(slope < 0, t, low), jnp.where(slope < 0, high, t)
-            of_root = curvature - (1 - 1 / p) * slope * ratio(slope, value)
-            newton = t - slope / jnp.maximum(of_root, curvature / p)
-            # Every fourth trial halves the bracket, in case Newton's steps only creep.
-            inside = (low < newton) & (newton < high) & ((trials % 4 < 3) | (high == jnp.inf))
-            middle = jnp.where(high < jnp.inf, (low + high) / 2, 4 * t)
-            last = (trials + 1 >= _MAX_TRIALS) | (low >= 0.999 * high)
-            following = jnp.where(last, low, jnp.where(inside, newton, middle))
-            return trials + 1, ~(done | last), low, high, jnp.where(done, t, following)
+    is_steep: ClassVar[bool] = True
+    has_level: ClassVar[bool] = True
 
-        zero, usable = jnp.zeros_like(first), (first > 0) & (first < jnp.inf)
-        start: Any = count(), flag(usable), zero, zero + jnp.inf, jnp.where(usable, first, 0)
-        start = peeled(lambda start: select(usable, trial(start), start), start)
-        length: Array = while_loop(lambda carry: carry[1], trial, start)[4]
-        return sign * length
+    def at_level(self, level: Array, per_level: Array) -> Self:
+        return replace(self, level=level, per_level=per_level)
+
+    def _per_level(self, a: Array) -> Array:
+        return a if self.per_level is None else a * self.per_level
+
+    def _times_level(self, a: Array) -> Array:
+        return a if self.level is None else a * self.level
+
+    def curvature(self, residual: Array) -> Array:
+        bend, p = power(self._per_level(jnp.abs(residual)), self.p - 2), self.p
+        return self._per_level(self._per_level(p * (p - 1) * bend))
+
+    def weights(self, residual: Array, share: Array) -> Array:
+        """It rises like a wall, which may be near."""
+        distance = self.residual_for(share)
+        distance = jnp.maximum(distance - jnp.abs(residual), 2 * distance / self.p)
+        return jnp.maximum(self.curvature(residual), 2 * ratio(share, distance * distance))
+
+    def _quadratic_bound(self, residual: Array, dual: Array) -> tuple[Array, Array]:
+        """From the least curvature on the way to the changed slope; and where that is known."""
+        slope = jnp.abs(self.slope(residual))
+        gentle = (2 * dual <= slope) & (slope > 0)
+        return dual / (slope - dual) * dual * jnp.abs(residual) / (2 * (self.p - 1)), gentle
+
+    def _distant_bound(self, dual: Array) -> Array:
+        """A change of slope takes the residual farthest when it crosses 0 midway."""
+        return 2 * (1 - 1 / self.p) * dual * self._slope_inverse(dual / 2)  # type: ignore[no-any-return]
+
+    def conjugate(self, residual: Array, dual: Array) -> Array:
+        quadratic, gentle = self._quadratic_bound(residual, jnp.abs(dual))
+        return jnp.where(gentle, quadratic, self._distant_bound(jnp.abs(dual)))
+
+    def shared_conjugate(self, residual: Array, dual: Array) -> Array:
+        """A quadratic bound shrinks at least as t², and any other at least as t."""
+        quadratic, gentle = self._quadratic_bound(residual, dual)
+        distant = jnp.where(gentle, 0, self._distant_bound(dual))
+        near, top, summed = reduced(Peak(jnp.where(gentle, quadratic, 0)), Peak(distant), distant)
+        return near + jnp.sqrt(top) * jnp.sqrt(summed)  # at least their length, with no overflow

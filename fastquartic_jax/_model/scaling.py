@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import when
-from .._elementary import quotient
 from .._linalg.constraints import Constraints
 from .._linalg.matrix import Design, Matrix
 from .._linalg.normal import Penalty
@@ -29,8 +28,7 @@ from .._passes.rows import norms
 from .._reductions import largest
 from .data import Shared, Target
 from .kinks import typical_size
-from .loss import FourthPower, RowLoss
-from .objective import Objective, most_penalty_weight
+from .objective import Objective
 from .region import Region
 
 
@@ -85,7 +83,7 @@ def find_scaling(shared: Shared, target: Target, has_ridge: bool = True) -> Scal
         held = jnp.maximum(size, jnp.sqrt(stiffness / n) * reciprocal(unit))
         scale = jnp.where(is_positive(held), _scale_for(held), own_scale)
         design = design._replace(column_scale=scale, own_scale=own_scale)
-    penalty_unit = penalty_unit_of(shared.loss, unit)
+    penalty_unit = shared.loss.penalty_unit(unit)
     if shared.loss.has_level:  # the ridge gains on the rows as they fall, so it must stay in range
         faintest = 4 * n**0.5 * roundoff(unit.dtype) * jnp.ones_like(unit)
         least = ratio(faintest, largest(jnp.sqrt(stiffness) * own_scale))
@@ -129,14 +127,6 @@ def _scale_for(size: Array) -> Array:
     return reciprocal(power_of_two(2 * size))
 
 
-def penalty_unit_of(loss: RowLoss, unit: Array) -> Array:
-    """It makes `A'A + Q` a fair guess at the Hessian, and at p = 2 half of it exactly."""
-    if isinstance(loss, FourthPower):
-        return reciprocal(unit)
-    limit = float(jnp.finfo(unit.dtype).max) ** 0.25
-    return jnp.clip(loss.per_value(unit) * 0.5**0.5, 1 / limit, limit)
-
-
 def _mean_size(A: Matrix, row_scale: Array | None) -> Array:
     share = jnp.full(A.shape[0], 1 / A.shape[0], A.dtype)
     return A.abs_times(share if row_scale is None else share * row_scale, transposed=True)
@@ -165,15 +155,12 @@ def scaled_objective(
     c = None if target.c is None else (target.c * per_unit) * (scale * per_unit) * per_unit
     e = None if constraints is None or target.e is None else constraints.scale_rhs(target.e, unit)
     root = power_of_two(jnp.cbrt(unit))  # the cubic term's unit is root³ times a small power of two
-    loss, limit = shared.loss, most_penalty_weight(unit)
-    if isinstance(loss, FourthPower):
-        penalty_weight = jnp.square(per_unit * reciprocal(scaling.penalty_unit))
-        of_b = norms(target.b, design.row_scale, reciprocal(scaling.unit))
+    loss, per_first = shared.loss, reciprocal(scaling.unit)
+    if loss.is_quartic:  # a pass has these sums
+        of_b = norms(target.b, design.row_scale, per_first)
         row_norm, b_norm = map(loss.rough_root, (norms(design.row_squares).second, of_b.fourth))
     else:
-        per_value = quotient(loss.per_value(unit), scaling.penalty_unit)
-        penalty_weight = jnp.minimum(jnp.square(per_value), limit)
-        b = design.scale_rows(target.b) * reciprocal(scaling.unit)
+        b = design.scale_rows(target.b) * per_first
         row_norm, b_norm = loss.norm(jnp.sqrt(design.row_squares)), loss.norm(b)
     return Objective(
         loss=loss,
@@ -185,7 +172,7 @@ def scaled_objective(
         row_norm=row_norm,
         c=c,
         slope_unit=scaling.slope_unit * per_unit,
-        penalty_weight=penalty_weight,
+        penalty_weight=loss.penalty_weight(unit, scaling.penalty_unit),
         cubic=shared.T,
         cubic_scale=scale * reciprocal(root),
         cubic_weight=per_unit * root * root * root,

@@ -9,9 +9,8 @@ from jax import Array, lax
 
 from .._backend.control import Tree, count, map_in_chunks, repeat
 from .._backend.sharding import join_by_block, row_blocks, sum_by_block
-from .._reductions import exact_sum
+from .._reductions import RUN, exact_sum
 
-RUN = 512  # rows
 _CHUNK_ENTRIES = 2**25  # enough to keep an accelerator busy
 _LEAST_CHUNKS = 8  # so that two or three chunks are small beside the matrix
 _COPIED_ENTRIES = 2**18  # a copy of so few is cheap

@@ -13,8 +13,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
 from .._backend import devices
+from .._backend.lowering import is_for_export, lower_function
 from .._backend.sharding import vary, varying_like
-from .._backend.versions import enable_x64
 from . import library
 from .signature import result_types
 
@@ -63,7 +63,7 @@ class Pass:
         primitive.def_abstract_eval(self._types)
         batching.primitive_batchers[primitive] = self._batch
         ad.primitive_jvps[primitive] = self._jvp
-        mlir.register_lowering(primitive, functools.partial(_lower, self._plain))
+        mlir.register_lowering(primitive, functools.partial(lower_function, self._plain))
         mlir.register_lowering(primitive, self._lower_for_cpu, platform="cpu")
 
     def __call__(self, *operands: Array | None, **sizes: int) -> Results:
@@ -103,7 +103,7 @@ class Pass:
     def _lower_for_cpu(self, context: Any, *values: Any, **params: Any) -> Any:
         instruction_set = library.load().instruction_set if _is_local(context) else None
         if instruction_set is None:
-            return _lower(self._plain, context, *values, **params)
+            return lower_function(self._plain, context, *values, **params)
 
         def run(types: Types, *operands: Any) -> Results:
             call = jax.ffi.ffi_call(library.TARGET, types, vmap_method="expand_dims")
@@ -116,20 +116,14 @@ class Pass:
         def native(*arrays: Array, call: _Call) -> Results:
             return call.for_each_member(functools.partial(self._native, run, call.types), arrays)
 
-        return _lower(native, context, *values, **params)
-
-
-def _lower(function: Callable[..., Results], context: Any, *values: Any, **params: Any) -> Any:
-    with enable_x64(context.avals_in[0].dtype == jnp.float64):  # it may be off again by now
-        return mlir.lower_fun(function)(context, *values, **params)
+        return lower_function(native, context, *values, **params)
 
 
 def _is_local(context: Any) -> bool:
     """XLA would gather sharded rows for a custom call, and `jax.export` refuses one."""
-    module = context.module_context
-    axes = module.axis_context
+    axes = context.module_context.axis_context
     if hasattr(axes, "manual_axes"):  # inside `shard_map`
         is_whole = set(axes.manual_axes) >= set(axes.mesh.axis_names)
     else:
         is_whole = getattr(axes, "num_devices", 1) == 1
-    return is_whole and not module.lowering_parameters.for_export
+    return is_whole and not is_for_export(context)

@@ -25,7 +25,8 @@ from ..._numerics import (
 from ..._passes.chunks import map_over_rows
 from ..._passes.products import there_and_back
 from ..._passes.rows import norms
-from ..._reductions import inner, reduced
+from ..._plan import Plan
+from ..._reductions import RUN, inner, reduced
 from ..normal import Curvature, Factor, NormalSolver, Pencil
 from .cholesky import cholesky_and_inverse
 from .gram import gram, gram_of_columns
@@ -72,17 +73,13 @@ class Formed(NamedTuple):
 class DenseSolver(NormalSolver):
     penalty_root: Array | None = None  # of the part of Q that comes from G; a basis needs it
     null_part: Array | None = None  # x − null_part x is the least-norm point with the same f
-    is_restricted: bool = eqx.field(static=True, default=False)  # every pass has a basis
-    may_be_careful: bool = eqx.field(static=True, default=True)
-    may_sample: bool = eqx.field(static=True, default=False)
-    is_compact: bool = eqx.field(static=True, default=False)  # one way to form M, in any basis
-    keeps_matrix: bool = eqx.field(static=True, default=False)
+    plan: Plan = eqx.field(static=True, default=Plan())
     accepted_error: float = eqx.field(static=True, default=0.25)  # of a careful pass's shift
 
     @property
     def held_rows(self) -> int:
         n, d = self.design.matrix.shape
-        return sample_size(n, d) if self.may_sample else n
+        return sample_size(n, d) if self.plan.may_sample else n
 
     @property
     def cost(self) -> float:
@@ -130,14 +127,16 @@ class DenseSolver(NormalSolver):
             sample, weights = spread_sample(self.design.row_squares, self.held_rows, careful)
         elif self.held_rows < n:
             sample, weights = draw_sample(weights, self.design.row_squares, self.held_rows, careful)
-        in_basis = like.is_basis if self.may_be_careful else flag(self.is_restricted)
+        in_basis = like.is_basis if self.plan.may_be_careful else flag(self.plan.is_restricted)
         cubic = None if curvature is None else curvature.matrix()
         matrix, squares, diagonal, of_f = self._form(
             weights, penalty_weight, cubic, like, sample, careful
         )
 
         allowance, safe_shift = _gram_errors(n, self.held_rows, d, weights.dtype)
-        shift = jnp.where(careful & self.may_be_careful, safe_shift, jnp.zeros_like(penalty_weight))
+        shift = jnp.where(
+            careful & self.plan.may_be_careful, safe_shift, jnp.zeros_like(penalty_weight)
+        )
         # An entry that underflowed on the way has lost its digits.
         has_digits = squares > tiny(squares.dtype) ** 0.8
         size = jnp.sqrt(jnp.where(has_digits, squares, 1))
@@ -165,16 +164,16 @@ class DenseSolver(NormalSolver):
         is_rough = is_careful & (unresolved > self.accepted_error)
         errors = error, unresolved
         roots = Roots(whitener, root, diagonal, inverse_diagonal, *errors, in_basis | is_rough)
-        roots = roots._replace(matrix=matrix if self.keeps_matrix else None)
+        roots = roots._replace(matrix=matrix if self.plan.pivots_on_bounds else None)
         one = jnp.ones_like(penalty_weight)
         flags = is_rough, failed, careful | (sample is None)
         return Factor(weights, sample, penalty_weight, one, one, condition, *flags, roots)
 
     def _basis(self, matrix: Array, like: Roots) -> Array:
         """The last factor's whitener or root if a pass starts from it, or else the identity."""
-        if self.is_restricted:
+        if self.plan.is_restricted:
             return matrix
-        in_basis = like.is_basis & self.may_be_careful
+        in_basis = like.is_basis & self.plan.may_be_careful
         return jnp.where(in_basis, matrix, identity(len(matrix), matrix.dtype))
 
     def _g_diagonal(self, penalty_weight: Array) -> Array:
@@ -223,8 +222,8 @@ class DenseSolver(NormalSolver):
             whole = convex if cubic is None else convex + dot(basis, dot(cubic, basis.T))
             return Formed(whole, diagonal_of(convex), diagonal, of_f)
 
-        usual = moved if self.is_restricted or self.is_compact else plain
-        rare = moved if self.may_be_careful else usual  # the basis may be the identity
+        usual = moved if self.plan.is_restricted or self.plan.is_compact else plain
+        rare = moved if self.plan.may_be_careful else usual  # the basis may be the identity
         if sample is not None:
             return if_any_member(careful, lambda: rare(None), lambda: usual(sample))
         if rare is usual:
@@ -240,9 +239,9 @@ class DenseSolver(NormalSolver):
                 return back, None
             return back, dot(root, self._basis(like.root, like))
 
-        if not self.is_restricted and not self.may_be_careful:
+        if not self.plan.is_restricted and not self.plan.may_be_careful:
             return whitener, root
-        if self.is_restricted or self.is_compact:
+        if self.plan.is_restricted or self.plan.is_compact:
             return products()
         return unless_light(in_basis, products, lambda: (whitener, root))
 
@@ -302,7 +301,7 @@ def _gram_errors(n: int, held: int, d: int, dtype: Any) -> tuple[float, float]:
     Like terms round the same way, so the first part grows with n, up to a product's longest sum.
     """
     u = roundoff(dtype) * (1 if dtype == jnp.float32 else 64)  # float64 can afford it
-    return u * (min(held / 2, 512) + 16 * d**0.5 + held**0.5), u * (512 + 32 * d**0.5 + n**0.5)
+    return u * (min(held / 2, RUN) + 16 * d**0.5 + held**0.5), u * (RUN + 32 * d**0.5 + n**0.5)
 
 
 def _norm_squared(matrix: Array) -> Array:

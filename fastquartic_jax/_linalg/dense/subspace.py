@@ -30,23 +30,21 @@ from ..._numerics import (
 )
 from ..._passes.chunks import sum_over_rows
 from ..._reductions import Peak, largest, reduced, total
+from ..dependence import EXACT_MISFIT, FADING_BELOW, RESOLVED_ABOVE
 from ..matrix import Design, StoredMatrix
 from ..normal import Factor
 from . import lapack
 from .matrix import DenseMatrix
 from .solver import DenseSolver
 
-# In roundoffs. A change of basis errs by about 4 of them over the weakest direction that it keeps.
-_RESOLVED_ABOVE = 96
 # A null vector's misfit, in roundoffs of its terms, by the dtype's bytes. Rounding the entries
 # gives up to 1, but float64 tables have mostly passed through text of 15 digits.
 _ROUNDED_MISFIT = {4: 2, 8: 8}
 _ROW_MISFIT = {4: 8, 8: 64}  # likewise in the worst row
-_EXACT_MISFIT = 1 / 64
 _RIDGE_MARGIN = 2  # a ridge holds a direction less firmly in a Hessian, whose row weights exceed 1
 _NULL_BELOW = 16  # by the whitener, in which a null direction is as long as 1 / (2u)
 _LEAST_OVERLAP = 2**-10  # of two directions' squared entries, if they share columns
-_FAINT_BELOW = 16 * _RESOLVED_ABOVE
+_FAINT_BELOW = 16 * RESOLVED_ABOVE
 _MOST_SPILL = 0.25
 _SQUARINGS = 5  # they part a size of 10u from the few that rounding gives a null direction
 _FITS = 2  # each cuts a null vector's own error by the factor's
@@ -61,25 +59,19 @@ class Subspace(NamedTuple):
 
 def is_doubtful(condition: Array) -> Array:
     """Whether some direction may be too weak to keep."""
-    return ~(condition * (_RESOLVED_ABOVE * roundoff(condition.dtype)) ** 2 <= 1 / 2)
+    return ~(condition * (RESOLVED_ABOVE * roundoff(condition.dtype)) ** 2 <= 1 / 2)
 
 
-def find_subspace(
-    solver: DenseSolver, factor: Factor, allowed: Array | None, least_norm: bool
-) -> Subspace:
-    """The leading rows of `allowed` span what constraints leave free, and the rest are zeros.
-
-    For the `least_norm`, the null part is orthogonal to the rest in the caller's units. That can be
-    so oblique in ours that an ordinary step looks like a long one along the null space.
-    """
+def find_subspace(solver: DenseSolver, factor: Factor, allowed: Array | None) -> Subspace:
+    """The leading rows of `allowed` span what constraints leave free, and the rest are zeros."""
     whitener = factor.state.whitener
     whole = Subspace(factor, jnp.zeros_like(whitener), count(len(whitener)), ~factor.is_rough)
     needed = is_doubtful(_RIDGE_MARGIN**2 * factor.condition)
-    return when(needed, lambda _: _restrict(solver, factor, allowed, least_norm, needed), whole)
+    return when(needed, lambda _: _restrict(solver, factor, allowed, needed), whole)
 
 
 def _restrict(
-    solver: DenseSolver, factor: Factor, allowed: Array | None, least_norm: bool, needed: Array
+    solver: DenseSolver, factor: Factor, allowed: Array | None, needed: Array
 ) -> Subspace:
     roots, d = factor.state, solver.design.matrix.shape[1]
     u, size = roundoff(roots.root.dtype), jnp.sqrt(positive_or_one(roots.diagonal))
@@ -95,7 +87,7 @@ def _restrict(
     stretches = dot(directions * (2 * u * size)[None, :], roots.whitener.T)
     overlaps = dot(stretches, stretches.T)  # 4u² / (size² + 4u²), in the SVD's basis
     of_ridge = dot(jnp.square(directions), solver.penalty.ridge / size / size)
-    kept = sizes**2 - (1 - _RIDGE_MARGIN**-2) * of_ridge > (_RESOLVED_ABOVE * u) ** 2
+    kept = sizes**2 - (1 - _RIDGE_MARGIN**-2) * of_ridge > (RESOLVED_ABOVE * u) ** 2
     kept &= diagonal_of(overlaps) < (2 / _NULL_BELOW) ** 2
     # A faint ridge may lift some of the null directions just enough to be kept. They go together.
     is_lifted, is_split = 2 * of_ridge > sizes**2, ~kept & (of_ridge > (_NULL_BELOW * u) ** 2)
@@ -104,12 +96,13 @@ def _restrict(
     projector = dot(null.T, null)
     nullity, per_weakest = reduced(diagonal_of(projector), Peak(jnp.where(kept, 1 / sizes, 1)))
     nullity, projector = jnp.rint(nullity), _without_leaks(projector, scaled, 8 * u * per_weakest)
-    if least_norm:
+    # The least norm is in the caller's units. Its projection can be so oblique in ours that an
+    # ordinary step looks like a long one along the null space, which limits may need x to follow.
+    if solver.plan.has_limits:
+        null_part = projector / size[:, None] * size[None, :]
+    else:
         column_scale = solver.design.column_scale
         null_part = _least_norm_projection(projector / size[:, None], column_scale, nullity, needed)
-    else:
-        null_part = projector / size[:, None] * size[None, :]
-
     whitener = jnp.where(kept, 1 / sizes, 0)[:, None] * directions / size[None, :]
     fitter = factor._replace(state=roots._replace(whitener=whitener))
     # Taking out a null part that is not quite null changes the images of the weak directions.
@@ -176,11 +169,11 @@ def _is_dependence(misfit: Array, sizes: Array, is_near: Array) -> Array:
     """
     u, weakest = roundoff(sizes.dtype), 1 / largest(jnp.where(is_near, 1 / sizes, 1))
     rung = is_near & (sizes * sizes <= 16 * weakest) & (weakest * weakest <= 64 * u * sizes)
-    squared = (weakest * weakest <= 2 * _RESOLVED_ABOVE * u) & (u / 2 < misfit)
+    squared = (weakest * weakest <= FADING_BELOW * u) & (u / 2 < misfit)
     squared &= misfit <= 16 * weakest * weakest
     fades = squared | (total(rung.astype(sizes.dtype)) > 0)
     return misfit <= u * jnp.where(
-        fades, _EXACT_MISFIT, _ROUNDED_MISFIT[sizes.dtype.itemsize]
+        fades, EXACT_MISFIT, _ROUNDED_MISFIT[sizes.dtype.itemsize]
     ).astype(misfit.dtype)
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..._numerics import dot, power_of_two, ratio, reciprocal, roundoff
 from ..._reductions import inner, largest, total
-from ..matrix import Design
+from ..matrix import Matrix
 from ..normal import Curvature, Factor, NormalSolver, Pencil
 from .matrix import DenseMatrix
 from .row_space import Reduction
@@ -22,11 +22,11 @@ _LEAST_COLUMNS = 128  # below, d³ is cheap
 _LEAK_MARGIN = 4  # a leak at rounding level is measured with an error of its own size
 
 
-def is_wide(design: Design, has_even_ridge: bool) -> bool:
+def is_wide(A: Matrix, has_even_ridge: bool) -> bool:
     """With a ridge for each column, some may have none, and the basis is twice as large."""
-    n, d = design.matrix.shape
+    n, d = A.shape
     least = max((2 if has_even_ridge else 4) * n, _LEAST_COLUMNS)
-    return isinstance(design.matrix, DenseMatrix) and d >= least
+    return isinstance(A, DenseMatrix) and d >= least
 
 
 class Reduced(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse as sp
-from jax import Array, lax
+from jax import Array
 from jax.experimental.buffer_callback import buffer_callback
 
 Arrays = tuple[np.ndarray, ...]
@@ -82,22 +82,21 @@ def solve_on_host(
     indices: tuple[Array, ...],
     numbers: tuple[Array, ...],
     rhs: Array,
+    in_place: bool,
 ) -> Array:
-    """`indices` are the rows and columns of A, then of G. Each role keeps its own factor."""
+    """`indices` are the rows and columns of A, then of G. Each role keeps its own factor.
+
+    A CPU must call it `in_place`: a pure callback waits for XLA's threads to copy its arguments,
+    and may be running on the last free one.
+    """
     solve, like = partial(_solve, role, shape), jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
 
-    def in_place(_: Any, out: Any, *buffers: Any) -> None:
+    def write(_: Any, out: Any, *buffers: Any) -> None:
         np.asarray(out)[:] = solve(*buffers)
 
-    # On a CPU, a pure callback waits for XLA's threads to copy its arguments, and may be
-    # running on the last free one.
-    solution: Array = lax.platform_dependent(
-        indices,
-        numbers,
-        rhs,
-        cpu=buffer_callback(in_place, like, vmap_method="sequential"),
-        default=partial(jax.pure_callback, solve, like, vmap_method="sequential"),
-    )
+    call: Any = partial(jax.pure_callback, solve, like, vmap_method="sequential")
+    call = buffer_callback(write, like, vmap_method="sequential") if in_place else call
+    solution: Array = call(indices, numbers, rhs)
     return solution
 
 

@@ -9,10 +9,12 @@ from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._backend.control import flag, when
+from ..._backend.lowering import Versions, by_device
 from ..._numerics import power_of_two, probe, ratio, roundoff
 from ..._reductions import inner, largest
 from ..krylov import Run, conjugate_gradients, curves_down, solve_in_range
@@ -115,7 +117,10 @@ class SparseSolver(NormalSolver):
 
     def smooth(self, factor: Factor, residual: Array) -> tuple[Array, Array]:
         diagonal = _diagonal(factor)
-        smoothed = self._on_host(factor, residual) if self.direct else ratio(residual, diagonal)
+        if self.direct:
+            smoothed = by_device(_SHIFTED_SOLVE, residual, self, factor)
+        else:
+            smoothed = ratio(residual, diagonal)
         return smoothed, inner(residual, smoothed)
 
     @property
@@ -124,7 +129,18 @@ class SparseSolver(NormalSolver):
         A = self.design.matrix
         return float(max(roundoff(A.dtype) ** (2 / 3), A.shape[0] * roundoff(float)))
 
-    def _on_host(self, factor: Factor, rhs: Array) -> Array:
+    def _without_host(self, factor: Factor, rhs: Array) -> Array:
+        """What the host computes, for a program that may not call it."""
+        diagonal, jacobi = _diagonal(factor), replace(self, direct=False)
+        return conjugate_gradients(
+            lambda x: self.times(factor, x) + self._shift * diagonal * x,
+            partial(jacobi.smooth, factor),
+            rhs,
+            lambda run: run.residual_energy > roundoff(rhs.dtype) * self._shift * run.energy,
+            _MAX_STEPS,
+        ).x
+
+    def _on_host(self, factor: Factor, rhs: Array, in_place: bool) -> Array:
         A, G, diagonal = self.design.matrix, self.penalty.matrix, _diagonal(factor)
         assert isinstance(A, SparseMatrix)
         values, rows, columns = A.triplets()
@@ -149,6 +165,7 @@ class SparseSolver(NormalSolver):
                 jnp.where(diagonal > 0, extra, 1),
             ),
             rhs,
+            in_place,
         )
         return jnp.where(diagonal > 0, solution, 0)
 
@@ -261,6 +278,13 @@ class SparseSolver(NormalSolver):
         return flat | jnp.any((diagonal == 0) & (gradient != 0))
 
 
+_SHIFTED_SOLVE = Versions(
+    cpu=lambda rhs, solver, factor: solver._on_host(factor, rhs, in_place=True),
+    other=lambda rhs, solver, factor: solver._on_host(factor, rhs, in_place=False),
+    exported=lambda rhs, solver, factor: solver._without_host(factor, rhs),
+)
+
+
 class SparsePencil(Pencil):
     """The problem's own coordinates: each trial λ costs a linear solve, as in the paper."""
 
@@ -280,6 +304,10 @@ class SparsePencil(Pencil):
 
     def metric_solve(self, covector: Array) -> Array:
         return replace(self.solver, role="metric").solve(self.metric, covector)
+
+    def dual_norms_squared(self, *covectors: Array) -> list[Array]:
+        """Together, so that the iteration is compiled once."""
+        return list(jax.vmap(self.dual_norm_squared)(jnp.stack(covectors)))
 
     def solve(self, shift: Array, covector: Array) -> Array:
         # Nearby shifts share a preconditioner, and so a factorisation.

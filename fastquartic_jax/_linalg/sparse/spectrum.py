@@ -17,17 +17,15 @@ from jax import Array
 from ..._backend.control import count, flag, when, while_loop
 from ..._numerics import probe, ratio, roundoff
 from ..._reductions import Peak, inner, largest, reduced
+from ..dependence import EXACT_MISFIT, FADING_BELOW
 from ..krylov import Run
 from ..normal import Curvature, Factor, NormalSolver
 
 _VANISHED = 1e-4  # about the chance that v starts with less than that along a given direction
 _MAX_RESTARTS = 8  # each gains at least three digits
-# A null vector's misfit, in roundoffs of its terms: if the columns depend on each other exactly;
-# and, by the dtype's bytes, if they do so only up to the rounding of their entries.
-_EXACT_MISFIT, _ROUNDED_MISFIT = 1 / 64, {4: 1, 8: 8}
-# In roundoffs. With an eigenvalue this small, as in powers of calendar years, the next may be below
-# rounding level and yet not null.
-_FADING_BELOW = 192
+# A null vector's misfit, in roundoffs of its terms, by the dtype's bytes. With no SVD to show the
+# other directions, float32 allows half of what a dense A does.
+_ROUNDED_MISFIT = {4: 1, 8: 8}
 _ROW_MARGIN = 16  # of the worst row's misfit over that of all
 _CANCELLATION = 2**-14  # the error of a run's energy, beside the energy that it started from
 
@@ -65,8 +63,8 @@ def probe_spectrum(
     def misfit_for(inverse_trace: Array, steps: Array) -> Array:
         # With a shift s, each 1/θ is 1 + s/λ.
         inverse = inverse_trace - (0 if shift is None else steps.astype(diagonal.dtype))
-        fades = inverse * (_FADING_BELOW * u) > least
-        misfit = jnp.where(fades, _EXACT_MISFIT, _ROUNDED_MISFIT[diagonal.dtype.itemsize])
+        fades = inverse * (FADING_BELOW * u) > least
+        misfit = jnp.where(fades, EXACT_MISFIT, _ROUNDED_MISFIT[diagonal.dtype.itemsize])
         return u * misfit.astype(diagonal.dtype)
 
     def restart(last: _Search) -> _Search:
@@ -87,7 +85,7 @@ def probe_spectrum(
 
         def go_on(run: Run) -> Array:
             above_noise = run.residual_energy * least > u**1.5 * bend
-            return above_noise & ~is_within(run, _EXACT_MISFIT * u) & ~has_vanished(run)
+            return above_noise & ~is_within(run, EXACT_MISFIT * u) & ~has_vanished(run)
 
         run = solver.iterate(factor, design.pull_back(weighted) + small, curvature, go_on)
         inverse_trace, steps = last.inverse_trace + run.inverse_trace, last.steps + run.steps

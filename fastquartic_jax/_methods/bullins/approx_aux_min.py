@@ -94,8 +94,7 @@ def bregman_step(model: Model, trial: Trial) -> Trial:
     quartic_slope = pencil.covector(objective.pull(image))
     model_gradient = gradient - quartic_slope + smoothness * radius_squared * pulled
     slope_per_length = ratio(quartic_slope, jnp.sqrt(radius_squared))
-    covectors = gradient, model_gradient, slope_per_length
-    of_f, of_model, of_slope = reduced(*(one * pencil.metric_solve(one) for one in covectors))
+    of_f, of_model, of_slope = pencil.dual_norms_squared(gradient, model_gradient, slope_per_length)
     return Trial(
         point,
         step,

@@ -189,8 +189,7 @@ class TensorMethod(Method):
         progress |= verdict.value < state.best_value - 64 * u * verdict.scale
         idle_steps = jnp.where(progress, 0, state.idle_steps + 1)
         stalled = idle_steps >= _PATIENCE[self.settings.solver.smoothness]
-        # Where A alone is near the dtype's limit, a failed Cholesky says nothing about convexity.
-        trust_signs = (self.condition * u**0.5 < 1) & self.objective.may_curve_down
+        trust_signs = self.trusts_signs & self.objective.may_curve_down
         status = first_that_holds(
             (state.not_convex, Status.NOT_CONVEX),
             (~jnp.isfinite(verdict.value), Status.OUT_OF_RANGE),

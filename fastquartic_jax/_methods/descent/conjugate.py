@@ -19,9 +19,9 @@ from ..._backend.control import (
     select,
     while_any,
 )
-from ..._certify.bound import expected_margin
+from ..._certify.bound import expected_margin, plain_bound
 from ..._certify.rounding import estimate_rounding
-from ..._certify.verdict import Verdict, plain_bound, target_of
+from ..._certify.verdict import Verdict, target_of
 from ..._numerics import (
     finite_or_zero,
     positive_or_one,
@@ -164,7 +164,7 @@ class Descent(Method):
         """A tolerance of 0 asks for x's digits too, and f cannot show those that only rows with
         small residuals decide."""
         is_plain_sum = self.objective.cubic is None and iterate.candidate.held is None
-        if self.objective.loss.degree <= 2 or self.solver.is_iterative or not is_plain_sum:
+        if not self.objective.loss.is_steep or self.solver.is_iterative or not is_plain_sum:
             return flag(False)
         is_wanted = (self.limits.rtol + self.limits.atol == 0) & (state.polishes < _POLISHES)
         return is_wanted & verdict.converged & ~verdict.plainly_converged & state.may_refactor

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..._backend.control import count, flag, in_this_member, peeled, select, when, while_any
 from ..._backend.devices import waits_for_host
-from ..._certify.verdict import Held
+from ..._certify.candidate import Held
 from ..._linalg.dense.cholesky import cholesky_and_inverse, whitener_of_part
 from ..._linalg.normal import Factor
 from ..._model.region import Region, on_side, outward

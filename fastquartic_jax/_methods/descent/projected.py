@@ -143,7 +143,7 @@ class ProjectedDescent(Descent):
         multiple = jnp.where(usable, 1 / jnp.minimum(best, _MOST_RESCALING), 1)
         # The way into the region may change the residuals beyond recognition.
         entered = moving & ~inside
-        if objective.loss.degree > 2:
+        if objective.loss.is_steep:
             bends = (objective.loss.curvature(at.residual) for at in (start, point))
             before, after, factored = reduced(*bends, factor.weights)
             before = jnp.maximum(before, factored)

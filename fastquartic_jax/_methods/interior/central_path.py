@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._certify.duality import RESOLUTION_MARGIN, RowDuals
-from ..._certify.rounding import small_slopes
-from ..._model.kinks import OUTLIER, Largest, Pinball, typical_size, within_range
+from ..._model.kinks import OUTLIER, typical_size, within_range
 from ..._model.objective import Direction, Objective, Point
 from ..._model.region import outward
 from ..._numerics import positive_or_one, roundoff
@@ -51,12 +50,12 @@ class Sizes(NamedTuple):
 
 
 def acts_on_norm(objective: Objective) -> bool:
-    """Whether to minimise f^(2/p), for which one Newton step can radius an exact fit.
+    """Whether to minimise f^(2/p), for which one Newton step can reach an exact fit.
 
     That keeps the multipliers in range too, while a high power falls by many orders of magnitude.
     """
     is_plain = objective.c is None and objective.cubic is None and objective.penalty.matrix is None
-    return is_plain and objective.loss.degree > 2
+    return is_plain and objective.loss.is_steep
 
 
 def first_path(objective: Objective, point: Point, violation: Array) -> Path:
@@ -64,20 +63,20 @@ def first_path(objective: Objective, point: Point, violation: Array) -> Path:
     loss, design, region, x = objective.loss, objective.design, objective.region, point.x
     sizes, n, m = jnp.abs(point.residual), design.row_count(), jnp.maximum(region.limit_count(), 1)
     typical = jnp.ones_like(n)
-    if isinstance(loss, Pinball):
+    if loss.is_robust:
         b = design.scale_rows(objective.b)
         typical = typical_size(b, typical)  # the unit is near it
         sizes = jnp.minimum(sizes, OUTLIER * (typical + jnp.abs(point.residual + b)))
-    is_sum = loss.degree < 2 and not isinstance(loss, Largest)
+    is_sum = loss.has_pairs and not loss.is_maximum
     radius = total(sizes) / n if is_sum else largest(sizes)
     radius = jnp.maximum(jnp.maximum(radius, objective.slope_unit), violation)
     radius = positive_or_one(jnp.maximum(radius, 16 * roundoff(x.dtype) * largest(x)))
 
-    # A limit may have to bear the row_dual of its share of the rows.
+    # A limit may have to bear the slopes of its share of the rows.
     rows_a_limit = jnp.maximum(_FIRST_MARGIN * n / m, 1) if len(region.lower) else 1
     rows, row_dual, limits, active = None, None, None, None
-    paired_rows: Array | int = len(sizes) if loss.degree < 2 else 0
-    if isinstance(loss, Largest):
+    paired_rows: Array | int = len(sizes) if loss.has_pairs else 0
+    if loss.is_maximum:
         headroom = rows_a_limit if len(region.lower) else _EPIGRAPH_MARGIN
         slack = radius * (1 + headroom) - outward(x) * point.residual[None, :]
         # Rows that only pad A would lower every other pair's share of the gap.
@@ -87,8 +86,8 @@ def first_path(objective: Objective, point: Point, violation: Array) -> Path:
         dual = jnp.where(is_present[None, :], 1 / slack, 0)
         mu = 1 / jnp.add(*reduced(*dual))
         rows = Pairs(slack, mu * dual)
-    elif loss.degree < 2:
-        if isinstance(loss, Pinball):
+    elif loss.has_pairs:
+        if loss.is_robust:
             mu = radius * jnp.maximum(rows_a_limit / 4, _KINK_MARGIN)
         else:
             mu = rows_a_limit * loss.value(radius) / 2
@@ -130,14 +129,14 @@ def _central_parts(
     root = jnp.abs(e) / 2 + jnp.hypot(e / 2, width)
     is_larger = outward(e) * e[None, :] > 0
     parts = width + jnp.where(is_larger, root[None, :], (width * (width / root))[None, :])
-    if isinstance(objective.loss, Pinball):
+    if objective.loss.is_robust:
         return Pairs(parts, mu / parts), None
     lower, upper = _part_slopes(objective, parts) - mu / parts
     return Pairs(parts, mu / parts), (upper - lower) / 2
 
 
 def row_pull(objective: Objective, row_dual: Array) -> Array:
-    """The sum of the sizes of the terms in an average entry of A'row_dual."""
+    """The sum of the sizes of the terms in an average entry of A'y."""
     design = objective.design
     return total(jnp.sqrt(design.row_squares / len(design.column_scale)) * jnp.abs(row_dual))
 
@@ -146,7 +145,7 @@ def row_pairs(objective: Objective, path: Path, x: Array) -> Limited | Split | N
     if path.rows is None:
         return None
     softening = path.spread.softening * objective.design.row_squares
-    if isinstance(objective.loss, Largest):
+    if objective.loss.is_maximum:
         # The gap charges the ridge's term for the drift of y's sum, which grows with the weights.
         softening += _RIDGE_SOFTENING * roundoff(x.dtype) * objective.small_part(x)
         return Limited(path.rows, softening)
@@ -176,7 +175,7 @@ def measure_sizes(
     objective: Objective, path: Path, point: Point, resolution: Array | None, violation: Array
 ) -> Sizes:
     loss, x, e = objective.loss, jnp.abs(point.x), point.residual
-    if isinstance(loss, Pinball) and resolution is not None:
+    if loss.is_robust and resolution is not None:
         cap = _COUNTED_FITS * (resolution / roundoff(x.dtype) + path.typical)
         is_heavy = (resolution > path.typical) & (jnp.abs(e) <= RESOLUTION_MARGIN * resolution)
         e = jnp.where(is_heavy, 0, jnp.clip(e, -cap, cap))
@@ -186,7 +185,7 @@ def measure_sizes(
         size = scale + loss.value(violation + roundoff(x.dtype) * largest(x))
         unit = size ** (1 - 2 / loss.degree) / jnp.square(loss.level if loss.has_level else 1)
     if objective.c is not None or objective.penalty.matrix is not None:
-        terms += total(small_slopes(objective, x)[0] * x)
+        terms += total(objective.small_slopes(x) * x)
     return Sizes(scale, size, unit, terms)
 
 

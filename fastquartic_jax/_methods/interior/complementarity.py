@@ -13,7 +13,7 @@ from jax import Array
 
 from ..._model.region import outward
 
-# A slack is aimed no lower than this share of its resolution, the distance that rounding x moves it.
+# A slack is aimed no lower than this share of its resolution: how far rounding x moves it.
 LEAST_SLACK = 1 / 8
 
 

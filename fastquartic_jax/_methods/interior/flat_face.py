@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._certify.verdict import Candidate
+from ..._certify.candidate import Candidate
 from ..._model.objective import Objective
 from ..._numerics import ratio, roundoff
 from ..._reductions import largest

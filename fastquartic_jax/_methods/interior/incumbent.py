@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend.control import flag, select
+from ..._certify.candidate import Candidate, Held
 from ..._certify.duality import RESOLUTION_MARGIN
-from ..._certify.verdict import Candidate, Held, Verdict
+from ..._certify.verdict import Verdict
 from ..._model.objective import Level, Objective
 from ..._numerics import roundoff
 from ..._reductions import largest
@@ -15,6 +16,7 @@ from ..method import Iterate
 
 _COARSE = 1 / 64  # with rounding level above this share of f, go on for as long as f falls
 _MUCH_WORSE = 4
+_BY_TOTAL_UP_TO = 4  # for a higher power, or one with pairs, f's rounding level says too little
 
 
 class Incumbent(NamedTuple):
@@ -50,14 +52,13 @@ class Incumbent(NamedTuple):
         A large x has a high rounding level, so a point that relies on one must also be the best,
         or no larger.
         """
-        (x, e, *_), rows = candidate.point, candidate.duals and candidate.duals.rows
+        x, e, *_ = candidate.point
         is_exact_fit = verdict.plainly_converged
-        if not 2 <= objective.loss.degree <= 4:  # there the total's rounding level says too little
-            resolution = objective.resolution(x) if rows is None else rows.resolution
-            if objective.loss.degree > 4:  # a row whose terms all tend to 0 is never within its own
-                resolution = jnp.maximum(resolution, roundoff(x.dtype) * largest(resolution))
-            misfit = largest(jnp.maximum(jnp.abs(e) - RESOLUTION_MARGIN * resolution, 0))
-            is_exact_fit = (misfit == 0) & (objective.small_part(x) <= verdict.floor)
+        by_total = not objective.loss.has_pairs and objective.loss.degree <= _BY_TOTAL_UP_TO
+        if by_total is not True:  # it may be traced
+            is_exact_fit = jnp.where(
+                by_total, is_exact_fit, _fits_each_row(objective, candidate, verdict)
+            )
         is_exact_fit |= verdict.plain_gap <= atol
         size, rank = largest(x), objective.rank_of(verdict.value)
         is_feasible = (size < jnp.inf) & (verdict.face is None or verdict.face.is_feasible)
@@ -70,8 +71,12 @@ class Incumbent(NamedTuple):
         is_modest = size <= 2 * self.size
         passed &= is_modest | (rank <= _MUCH_WORSE * self.rank) | ~objective.is_nonnegative()
         ends = passed & jnp.where(is_exact_fit, (rank <= self.rank) | is_modest, ~is_coarse)
-        if 2 <= objective.loss.degree <= 4:  # one more step may gain much on the first exact fit
-            ends &= ~is_exact_fit | self.passed | (verdict.value <= _COARSE * verdict.floor + atol)
+        # One more step may gain much on the first exact fit.
+        ends &= (
+            ~(is_exact_fit & by_total)
+            | self.passed
+            | (verdict.value <= _COARSE * verdict.floor + atol)
+        )
         wins = ends | (rank < self.rank) | ((rank == self.rank) & ~self.passed & (size < jnp.inf))
         # Once f stops falling, the two differ by rounding, unless a larger x raised its level.
         settles = passed & is_coarse & (rank >= self.rank) & is_modest
@@ -91,3 +96,12 @@ class Incumbent(NamedTuple):
             plain_gap=self.plain_gap,
             plainly_converged=self.is_exact_fit,
         )
+
+
+def _fits_each_row(objective: Objective, candidate: Candidate, verdict: Verdict) -> Array:
+    (x, e, *_), rows = candidate.point, candidate.duals and candidate.duals.rows
+    resolution = objective.resolution(x) if rows is None else rows.resolution
+    if objective.loss.is_steep:  # a row whose terms all tend to 0 is never within its own
+        resolution = jnp.maximum(resolution, roundoff(x.dtype) * largest(resolution))
+    misfit = largest(jnp.maximum(jnp.abs(e) - RESOLUTION_MARGIN * resolution, 0))
+    return (misfit == 0) & (objective.small_part(x) <= verdict.floor)

@@ -9,9 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._certify.duality import Duals, LimitDuals
-from ..._certify.rounding import small_slopes
-from ..._model.kinks import Largest
+from ..._certify.duality import LimitDuals
 from ..._model.objective import Objective
 from ..._model.region import outward
 from ..._numerics import dot, ratio, roundoff, tiny
@@ -27,6 +25,7 @@ _STEP_SOFTER = 256
 _RESOLVED = 64
 # Dropping limits moves r's energy, so a probe leaves room for this multiple of the last one.
 _PROBE_ROOM = 8
+_PROBES = 3  # in a row, each with the multipliers that the last one corrected
 _ROW_ROOM = 3  # the path ends at an eighth of its goal, and half of that will do
 _VANISHED = 1 / 4  # a multiplier that corrections cut to this share is on its way to 0
 
@@ -40,10 +39,16 @@ class Probe(NamedTuple):
     def is_on(self) -> Array:
         return self.number > 0
 
+    def next(self, objective: Objective, is_on_face: Array, is_unproven: Array) -> "Probe":
+        most = _PROBES if len(objective.region.rows) else 1
+        goes_on = is_on_face & is_unproven & (self.number < most)
+        share = jnp.where(self.is_on & ~is_unproven, self.goal_share / 2, self.goal_share)
+        return self._replace(number=jnp.where(goes_on, self.number + 1, 0), goal_share=share)
+
     def on(self, objective: Objective, path: Path) -> Path:
         """At p = ∞ the rows below the largest must take up what the dropped limits bore. Raising
         both of their dual variables makes room for that, and changes no y."""
-        if path.rows is None or path.limits is None or not isinstance(objective.loss, Largest):
+        if path.rows is None or path.limits is None or not objective.loss.is_maximum:
             return path
         slack, dual = path.rows
         raised = dual + jnp.where(self.is_on, (_ROW_ROOM - 1) * jnp.minimum(*dual), 0)[None, :]
@@ -60,9 +65,10 @@ def limit_duals(
     unit: Array,
     probe: Probe,
     energy: Array,
-    has_null_part: Array,
-) -> Duals:
-    """The `energy` is the dual residual's in the last turn that was no probe."""
+    null_part: Array | None,
+) -> tuple[LimitDuals, Array]:
+    """And their sensitivity. The `energy` is the dual residual's, outside a probe."""
+    has_null_part = jnp.zeros_like(x, bool) if null_part is None else jnp.any(null_part != 0, 1)
     region, limits, u = objective.region, limit_pairs(objective, path, unit), roundoff(x.dtype)
     assert limits is not None
     resolution, mu, probing, m = region.resolution(x), path.mu * unit, probe.is_on, len(region.rows)
@@ -71,7 +77,7 @@ def limit_duals(
     held = jnp.where(held_limits(path, resolution), limits.pairs.dual, 0)
     sides = jnp.where(probing, _corrected(held, probe.correction) if m else held, limits.pairs.dual)
 
-    terms = small_slopes(objective, jnp.abs(x))[0] + row_pull(objective, row_dual)
+    terms = objective.small_slopes(jnp.abs(x)) + row_pull(objective, row_dual)
     most, extent = reduced(Peak(terms), Peak(jnp.abs(x)))
     # Limits that face each other have large multipliers that balance nothing but each other.
     borne = jnp.minimum(jnp.abs(sides[1] - sides[0]) + u**0.5 * sides[0], most)
@@ -93,7 +99,7 @@ def limit_duals(
     of_null = jnp.where(has_null_part & (forgiven == 0) & (null_weights > 0), jnp.inf, of_null)
     of_limits = jnp.maximum(*jnp.where(weights > 0, jnp.sqrt(weights) / sides, 0))
     sensitivity = jnp.maximum(largest(of_null), largest(of_limits))
-    return Duals(None, LimitDuals(sides, resolution, jnp.add(*weights), null_weights), sensitivity)
+    return LimitDuals(sides, resolution, jnp.add(*weights), null_weights), sensitivity
 
 
 def _corrected(sides: Array, correction: Array) -> Array:

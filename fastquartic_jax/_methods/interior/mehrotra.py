@@ -9,8 +9,7 @@ from jax import Array
 from ..._backend.control import count, flag, repeat, while_loop
 from ..._certify.duality import Duals
 from ..._linalg.normal import Factor, NormalSolver
-from ..._model.kinks import Largest, Pinball, within_range
-from ..._model.loss import FourthPower
+from ..._model.kinks import within_range
 from ..._model.objective import Direction as Along
 from ..._model.objective import Objective, Point
 from ..._model.region import outward
@@ -122,7 +121,7 @@ class Newton(NamedTuple):
         if self.path.rows is not None and self.path.limits is not None:
             longest = jnp.minimum(longest, _PRIMAL_LEAD * dual)
         primal = longest
-        if self.objective.loss.degree > 2:
+        if self.objective.loss.is_steep:
             primal = self._search(direction, border, longest)
             dual = jnp.where(primal < longest, jnp.minimum(dual, primal), dual)
 
@@ -248,7 +247,7 @@ class Newton(NamedTuple):
         step, lift = -self.solve(rhs), zero
         if border is not None:
             excess = zero
-            if isinstance(objective.loss, Largest):  # the dual variables must add up to 1
+            if objective.loss.is_maximum:  # the dual variables must add up to 1
                 rows = blocks[0].equations
                 excess = total(jnp.add(*(rows.pairs.dual + rows.side_pulls(*targets[0])))) - 1
             lift = ratio(excess - inner(border[0], rhs), border[1])
@@ -287,7 +286,7 @@ class Newton(NamedTuple):
         spare = first if border is None else border[2] - value
         most = -_OVERSHOOT * first
         line = None
-        if isinstance(loss, FourthPower):
+        if loss.is_quartic:
             line = objective.line(self.point._replace(gradient=gradient), Along(step, image))
 
         def along(t: Array) -> tuple[Array, Array]:
@@ -315,7 +314,7 @@ class Newton(NamedTuple):
         path, loss = self.path, self.objective.loss
         if path.rows is not None:
             slack, sides = path.rows.moved(direction.changes[0], primal, dual)
-            if isinstance(loss, Pinball):  # the nearer end defines y, so rounding cannot build up
+            if loss.is_robust:  # the nearer end defines y, so rounding cannot build up
                 sides = jnp.where(sides > sides[::-1], loss.above + loss.below - sides[::-1], sides)
             path = path._replace(rows=Pairs(slack, sides))
         if path.row_dual is not None and direction.row_dual is not None:

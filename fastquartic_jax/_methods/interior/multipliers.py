@@ -1,0 +1,44 @@
+"""From the limits' dual variables to the multipliers that are reported, or to Farkas's proof."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backend.control import flag
+from ..._certify.candidate import Face, Held
+from ..._certify.rays import proves_empty
+from .limit_duals import Probe
+from .mehrotra import Newton
+
+
+class Balance(NamedTuple):
+    held: Held
+    probe: Probe
+    is_empty: Array  # the region
+
+
+def balance(newton: Newton, face: Face, probe: Probe, is_proven: Array) -> Balance:
+    """Where the answer `is_proven`, and in a probe, the multipliers change so as to cancel the
+    dual residual.
+
+    Those of an empty region grow along Farkas's combination. Elsewhere the same solve takes out
+    the part of them that only balances f.
+    """
+    assert newton.duals is not None and newton.duals.limits is not None
+    region, duals, point = newton.objective.region, newton.duals.limits, newton.point
+    lower, upper = jnp.where(face.touches, duals.sides, 0)  # a slack limit reports exactly 0
+    side = jnp.where((region.lower == region.upper) & (upper == lower), 1, jnp.sign(upper - lower))
+    if newton.solver.is_iterative and not len(region.rows):  # it would double a turn's cost
+        return Balance(Held(side, upper - lower), probe, flag(False))
+
+    multipliers = duals.sides[1] - duals.sides[0]
+    unwanted = jnp.where(probe.is_on | is_proven, point.gradient, region.pull_back(multipliers))
+    change = duals.weights * region.times(newton.solve(unwanted))
+    held = Held(
+        side, jnp.where(is_proven, region.admit(upper - lower - change, side), upper - lower)
+    )
+    if not len(region.rows):
+        return Balance(held, probe, flag(False))
+    probe = probe._replace(correction=jnp.where(probe.is_on, probe.correction - change, 0))
+    return Balance(held, probe, proves_empty(region, multipliers - change, point.x))
