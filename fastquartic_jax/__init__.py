@@ -1,6 +1,7 @@
 """Minimise structured convex quartics, ℓ4 regression above all, with a bound on the error."""
 
 from ._api.front_doors import l4_regression, lp_regression, minimize
+from ._api.l1 import L1
 from ._api.plot import plot_convergence
 from ._api.quartic import Quartic, SumOfCubes
 from ._options import FastQuartic
@@ -8,6 +9,7 @@ from ._solution import Solution
 from ._status import SolveWarning, Status
 
 __all__ = [
+    "L1",
     "FastQuartic",
     "Quartic",
     "Solution",

@@ -38,19 +38,24 @@ class History(eqx.Module):
 
 
 class Multipliers(eqx.Module):
-    """At the answer, `gradient + C' equality + F' inequality + bounds = 0`.
+    """At the answer, `gradient + C' equality + F' inequality + bounds + rows' l1 = 0`, where
+    the gradient leaves out the ℓ1 term, and `rows` are that term's.
 
     With k targets, each has a last axis of size k. They are NaN where x is.
 
     Attributes:
         equality: Shape (rows of C,).
-        inequality: Shape (rows of F,); 0 or more, and exactly 0 where a row is slack.
+        inequality: Shape (rows of F,); positive at an upper limit, negative at a lower one, and
+            exactly 0 where a row is slack.
         bounds: Shape (d,); positive at an upper bound, negative at a lower one, and 0 between.
+        l1: One for each of the term's rows, or d zeros without it. It is the weight times the
+            row's sign, or no larger than the weight on its kink.
     """
 
     equality: Array
     inequality: Array
     bounds: Array
+    l1: Array
 
 
 class Solution(eqx.Module):

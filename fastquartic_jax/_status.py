@@ -39,7 +39,7 @@ _MESSAGES = {
         "The input holds NaN or infinity, has masked entries, or is too large for its dtype. "
         "Drop or fill those entries, or give their rows a weight of zero."
     ),
-    "NEGATIVE_WEIGHT": "A weight or the ridge is negative.",
+    "NEGATIVE_WEIGHT": "A weight, the ridge or an l1 weight is negative.",
     "UNBOUNDED": (
         "The objective is unbounded below: c has a part outside the row space of A, along which no "
         "constraint stops x. "

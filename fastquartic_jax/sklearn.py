@@ -12,6 +12,7 @@ import scipy.sparse as sp
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
     from sklearn.exceptions import ConvergenceWarning
+    from sklearn.metrics import r2_score
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -21,6 +22,7 @@ except ImportError as error:
 from ._api.arrays import as_array, cast
 from ._api.bounds import read_bounds
 from ._api.front_doors import run
+from ._api.l1 import L1, read_l1
 from ._api.masks import has_masked_entries
 from ._api.norm import QUARTIC, Norm, read_norm
 from ._api.options import read_solver
@@ -44,11 +46,34 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     positive: bool = False
     bounds: Any = None
     solver: FastQuartic | None = None
+    l1: Any = 0.0
 
     _sparse_formats: ClassVar = ("csr", "csc", "coo")
 
-    def _norm(self) -> Norm:
+    def _norms(self) -> list[Norm]:
+        """One for each level of a list of quantiles; else one."""
         raise NotImplementedError
+
+    def _l1(self, d: int) -> L1 | None:
+        """On the d coefficients, and not on the intercept."""
+        l1 = read_l1(self.l1)
+        if l1 is None or not self.fit_intercept:
+            return l1
+        if l1.rows is not None:
+            if np.ndim(l1.rows) != 2 or l1.rows.shape[1] != d:
+                raise ValueError(f"l1's rows must have {d} columns; got shape {np.shape(l1.rows)}.")
+            stack = sp.hstack if sp.issparse(l1.rows) else np.hstack
+            return L1(l1.weights, stack([l1.rows, np.zeros((l1.rows.shape[0], 1))]), l1.center)
+
+        def with_intercept(name: str, given: Any) -> np.ndarray:
+            values = np.asarray(as_array(name, given))
+            if values.shape[:1] not in ((), (d,)):
+                raise ValueError(
+                    f"{name} must be a number, or one for each of the {d} features; got {given!r}."
+                )
+            return np.insert(np.broadcast_to(values, (d, *values.shape[1:])), d, 0, axis=0)
+
+        return L1(with_intercept("l1", l1.weights), center=with_intercept("l1's center", l1.center))
 
     def _bounds(self, d: int) -> tuple[Any, Any]:
         """On the d coefficients, and then on the intercept, which is free."""
@@ -89,7 +114,10 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         y = np.asarray(y.toarray() if sp.issparse(y) else y, np.float64)
         n, d = X.shape
         weights = _read_weights(sample_weight, n)
-        bounds, solver = self._bounds(d), read_solver(self.solver)
+        bounds, l1, solver = self._bounds(d), self._l1(d), read_solver(self.solver)
+        norms, has_levels = self._norms(), np.ndim(getattr(self, "quantile", None)) > 0
+        if has_levels and y.ndim > 1:
+            raise ValueError(f"A list of quantiles needs y of shape {(n,)}; got shape {y.shape}.")
         is_small = d <= _DENSE_COLUMNS and n * d <= _DENSE_ENTRIES
         if sp.issparse(X) and is_small and solver.linear_solver == "auto":
             X = X.toarray()
@@ -109,20 +137,16 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 ridge = ridge.astype(np.float32)
                 weights = None if weights is None else weights.astype(np.float32)
 
+        arguments = {"A": A, "b": y, "weights": weights, "ridge": ridge, "bounds": bounds, "l1": l1}
+        limits = {"rtol": self.rtol, "atol": 0.0, "max_steps": self.max_steps}
+        quiet = {"history": False, "progress": False, "warn": False}
         with enable_x64(wide):
-            solution = run(
-                {"A": A, "b": y, "weights": weights, "ridge": ridge, "bounds": bounds},
-                self._norm(),
-                equality=None,
-                solver=solver,
-                rtol=self.rtol,
-                atol=0.0,
-                max_steps=self.max_steps,
-                history=False,
-                progress=False,
-                warn=False,
+            fits = jax.device_get(
+                [run(arguments, norm, None, solver, **limits, **quiet) for norm in norms]
             )
-            solution = jax.device_get(solution)
+        solution = (
+            jax.tree.map(lambda *levels: np.stack(levels, -1), *fits) if has_levels else fits[0]
+        )
         messages = np.ravel(solution.status.message)[~np.ravel(solution.converged)]
         for message in dict.fromkeys(messages):
             if np.isnan(solution.x).any():
@@ -133,7 +157,8 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if self.fit_intercept:
             x[d] = height * x[d] + y_centre - x_centre @ x[:d]
         self.coef_: np.ndarray = x[:d].T
-        self.intercept_: Any = x[d] if self.fit_intercept else np.zeros(y.shape[1:])[()]
+        self.intercept_: Any = x[d] if self.fit_intercept else np.zeros(x.shape[1:])[()]
+        self.quantiles_ = np.array([norm.quantile for norm in norms], float) if has_levels else None
         self.gap_ = np.array(solution.gap, np.float64)[()]
         self.n_iter_ = np.array(solution.stats.tensor_steps + solution.stats.descent_steps)[()]
         return self
@@ -144,11 +169,18 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         X = validate_data(
             self, X, accept_sparse=self._sparse_formats, dtype=np.float64, reset=False
         )
-        return np.asarray(X @ self.coef_.T + self.intercept_)
+        predictions = np.asarray(X @ self.coef_.T + self.intercept_)
+        if (levels := getattr(self, "quantiles_", None)) is not None:  # separate fits may cross
+            predictions[:, np.argsort(levels, kind="stable")] = np.sort(predictions, axis=1)
+        return predictions
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The coefficient of determination, R², of the predictions."""
+        """The coefficient of determination, R², of the predictions. Of several quantiles, it is
+        that of the one nearest the median."""
         _refuse_misreadings(y=y, sample_weight=sample_weight)
+        if (levels := getattr(self, "quantiles_", None)) is not None:
+            middle = self.predict(X)[:, np.argmin(np.abs(levels - 0.5))]
+            return float(r2_score(y, middle, sample_weight=sample_weight))
         return float(super().score(X, y, sample_weight))
 
     def __sklearn_tags__(self) -> Any:
@@ -172,6 +204,7 @@ class L4Regressor(_Regressor):
         bounds: On the coefficients, in any notation that `l4_regression` takes: each limit is a
             number, or one for each feature. All targets share them, and the intercept is free.
         solver: By default `FastQuartic()`.
+        l1: Adds `Σ l1 |coef|`: a number, one for each feature, or an `L1`. The intercept is spared.
 
     Attributes:
         coef_: Shape (n_features,) or (n_targets, n_features).
@@ -195,6 +228,7 @@ class L4Regressor(_Regressor):
         max_steps: int = 1000,
         bounds: Any = None,
         solver: FastQuartic | None = None,
+        l1: Any = 0.0,
     ) -> None:
         self.ridge = ridge
         self.fit_intercept = fit_intercept
@@ -203,9 +237,10 @@ class L4Regressor(_Regressor):
         self.max_steps = max_steps
         self.bounds = bounds
         self.solver = solver
+        self.l1 = l1
 
-    def _norm(self) -> Norm:
-        return QUARTIC
+    def _norms(self) -> list[Norm]:
+        return [QUARTIC]
 
 
 class LpRegressor(_Regressor):
@@ -216,7 +251,9 @@ class LpRegressor(_Regressor):
 
     Args:
         p: From 1 to inf.
-        quantile: With p = 1, the share of the targets that is to lie below the fit.
+        quantile: With p = 1, the share of the targets that is to lie below the fit; with p = 2, an
+            expectile. A list of q levels gives `coef_` of shape (q, n_features), and predictions of
+            shape (n, q) that never cross.
 
     Example:
         >>> model = LpRegressor(1).fit([[0.0], [1.0], [2.0], [3.0], [4.0]], [1, 3, 50, 7, 9])
@@ -229,13 +266,14 @@ class LpRegressor(_Regressor):
         p: float = 4.0,
         ridge: float = 0.0,
         *,
-        quantile: float | None = None,
+        quantile: Any = None,
         fit_intercept: bool = True,
         positive: bool = False,
         rtol: float = 0.0,
         max_steps: int = 1000,
         bounds: Any = None,
         solver: FastQuartic | None = None,
+        l1: Any = 0.0,
     ) -> None:
         self.p = p
         self.ridge = ridge
@@ -246,9 +284,15 @@ class LpRegressor(_Regressor):
         self.max_steps = max_steps
         self.bounds = bounds
         self.solver = solver
+        self.l1 = l1
 
-    def _norm(self) -> Norm:
-        return read_norm(self.p, self.quantile)
+    def _norms(self) -> list[Norm]:
+        levels = list(self.quantile) if np.ndim(self.quantile) else [self.quantile]
+        if not levels or (np.ndim(self.quantile) and any(level is None for level in levels)):
+            raise ValueError(
+                f"A list of quantiles must hold one or more numbers; got {self.quantile!r}."
+            )
+        return [read_norm(self.p, level) for level in levels]
 
 
 def _refuse_misreadings(**inputs: Any) -> None:

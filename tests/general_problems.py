@@ -182,10 +182,15 @@ def reference(data, limits, p, units=1.0):
     scaled, size = cp.Variable(D), np.max(np.abs(b))
     x, roots = cp.multiply(1 / units, scaled), weights if p == np.inf else weights ** (1 / p)
     residual = cp.multiply(roots, (A / units) @ scaled - b)
-    cost, rules = cp.pnorm(residual / size, p), []
+    cost = cp.pnorm(residual / size, p)
     if ridge:
         rows = cost * size if p in (1, np.inf) else cp.sum(cp.power(cp.abs(residual), p))
         cost = rows + ridge * cp.sum_squares(x)
+    return minimiser(cost, x, limits)
+
+
+def minimiser(cost, x, limits):
+    rules = []
     if limits is not None:
         K, k = np.r_[limits.F, np.eye(D), -np.eye(D)], np.r_[limits.h, limits.upper, -limits.lower]
         rules = [limits.C @ x == limits.e, K[k < 1e19] @ x <= k[k < 1e19]]

@@ -23,7 +23,7 @@ def read_bounds(bounds: Any, d: int) -> tuple[Any, Any]:
         # It stores a number as an array of one, and always in float64, which is not the caller's
         # choice of a dtype.
         lower, upper = (np.asanyarray(side) for side in (bounds.lb, bounds.ub))
-        return _plain(lower), _plain(upper)
+        return as_plain(lower), as_plain(upper)
     if isinstance(bounds, np.ndarray | jax.Array) and bounds.shape == (d, 2):
         if bounds.dtype != object and d != 2:
             return bounds[:, 0], bounds[:, 1]
@@ -63,7 +63,7 @@ def _reads_alike(pairs: Any) -> bool:
     return one is other or (not is_traced and bool(np.array_equal(one, other)))
 
 
-def _plain(side: np.ndarray) -> Any:
+def as_plain(side: np.ndarray) -> Any:
     return side.tolist()[0] if side.shape == (1,) else side.tolist()
 
 

@@ -32,7 +32,8 @@ def l4_regression(
     equality: tuple[Any, Any] | None = None,
     *,
     bounds: Any = None,
-    inequality: tuple[Any, Any] | None = None,
+    inequality: Any = None,
+    l1: Any = None,
     x0: Any = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = 0.0,
@@ -47,13 +48,16 @@ def l4_regression(
         A: Shape (n, d): dense, sparse, or a Lineax operator. A dense A may be complex.
         b: Shape (n,), or (n, k) for k targets, which gives x of shape (d, k).
         c: Shape (d,) or (d, k). In a complex problem the term is Re(c^H x).
-        weights: Shape (n,), none negative.
-        ridge: A number, or one for each coefficient; none negative.
+        weights: Shape (n,) or (n, k), none negative.
+        ridge: A number, or an array like c; none negative.
         equality: `(C, e)`, to require `C x = e`.
         bounds: `(lower, upper)` for x. Each is None, a number or an array like c, and may have
             infinite entries. Or as SciPy has them: a `scipy.optimize.Bounds`, or a pair for each
             variable. With two variables, write those pairs as a list of tuples.
-        inequality: `(F, h)`, to require `F x ≤ h`. An infinite entry of h switches its row off.
+        inequality: `(F, h)`, to require `F x ≤ h`; `(F, lower, upper)`; or a
+            `scipy.optimize.LinearConstraint`. An infinite limit is none.
+        l1: Adds `Σ l1_j |x_j|`: a number or an array like c, none negative. Or an `L1`, for other
+            rows and centres.
         x0: The start. By default, least squares. It saves no interior-point steps.
         rtol: Stop at `gap ≤ atol + rtol · scale`, where scale sums the magnitudes of the
             objective's terms. By default 5e-13 in float64 and 4e-6 in float32.
@@ -75,7 +79,7 @@ def l4_regression(
         1.33 True
     """
     arguments = {"A": A, "b": b, "c": c, "weights": weights, "ridge": ridge, "x0": x0}
-    arguments.update(bounds=bounds, inequality=inequality)
+    arguments.update(bounds=bounds, inequality=inequality, l1=l1)
     return run(arguments, QUARTIC, equality, solver, rtol, atol, max_steps, history, progress)
 
 
@@ -89,7 +93,8 @@ def lp_regression(
     quantile: ArrayLike | None = None,
     equality: tuple[Any, Any] | None = None,
     bounds: Any = None,
-    inequality: tuple[Any, Any] | None = None,
+    inequality: Any = None,
+    l1: Any = None,
     x0: Any = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = 0.0,
@@ -105,8 +110,8 @@ def lp_regression(
 
     Args:
         p: A Python number from 1 to inf. It picks the method, so a new value may compile anew.
-        quantile: With p = 1, a τ strictly between 0 and 1, which may be traced. A residual then
-            costs τ times its size where b lies above the fit, and 1 − τ times where below.
+        quantile: With a finite p, a τ strictly between 0 and 1, which may be traced. A row's term
+            then counts τ times where b lies above the fit, and 1 − τ times where below.
 
     Example:
         >>> import fastquartic_jax as fq
@@ -118,7 +123,7 @@ def lp_regression(
     """
     norm = read_norm(p, quantile)
     arguments = {"A": A, "b": b, "weights": weights, "ridge": ridge, "x0": x0}
-    arguments.update(bounds=bounds, inequality=inequality)
+    arguments.update(bounds=bounds, inequality=inequality, l1=l1)
     return run(arguments, norm, equality, solver, rtol, atol, max_steps, history, progress)
 
 
@@ -127,7 +132,8 @@ def minimize(
     equality: tuple[Any, Any] | None = None,
     *,
     bounds: Any = None,
-    inequality: tuple[Any, Any] | None = None,
+    inequality: Any = None,
+    l1: Any = None,
     x0: Any = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = 0.0,
@@ -150,7 +156,7 @@ def minimize(
     if not isinstance(problem, Quartic):
         raise TypeError(f"problem must be a Quartic; got {type(problem).__name__}.")
     arguments = {**vars(problem), "weights": 1 / 24, "ridge": 0.0, "x0": x0}
-    arguments.update(bounds=bounds, inequality=inequality)
+    arguments.update(bounds=bounds, inequality=inequality, l1=l1)
     return run(arguments, QUARTIC, equality, solver, rtol, atol, max_steps, history, progress)
 
 

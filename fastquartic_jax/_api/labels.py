@@ -9,10 +9,13 @@ import numpy as np
 _AXES = {
     "A": ("rows", "variables"),
     "b": ("rows", "targets"),
-    "weights": ("rows",),
+    "weights": ("rows", "targets"),
     "c": ("variables", "targets"),
     "x0": ("variables", "targets"),
-    "ridge": ("variables",),
+    "ridge": ("variables", "targets"),
+    "l1.weights": ("kinks", "targets"),
+    "l1.rows": ("kinks", "variables"),
+    "l1.center": ("kinks", "targets"),
     "G": ("variables", "variables"),
     "T.weights": ("cubes",),
     "T.rows": ("cubes", "variables"),
@@ -20,6 +23,7 @@ _AXES = {
     "equality's e": ("equalities", "targets"),
     "inequality's F": ("inequalities", "variables"),
     "inequality's h": ("inequalities", "targets"),
+    "inequality's lower limit": ("inequalities", "targets"),
     "the lower bound": ("variables", "targets"),
     "the upper bound": ("variables", "targets"),
 }
@@ -50,9 +54,16 @@ def check_labels(arguments: dict[str, Any]) -> None:
     for name, parts in _PAIRS.items():
         if isinstance(pair := given.get(name), tuple | list) and len(pair) == 2:
             given.update(zip(parts, pair, strict=True))
+    if isinstance(sides := given.get("inequality"), tuple | list) and len(sides) == 3:
+        names = "inequality's F", "inequality's lower limit", "inequality's h"
+        given.update(zip(names, sides, strict=True))
+    if (l1 := given.get("l1")) is not None:
+        of_l1 = {"weights": l1} if _labels(l1) else getattr(l1, "__dict__", {})
+        given.update({f"l1.{part}": value for part, value in of_l1.items()})
     if (cubes := given.get("T")) is not None:
         given.update({f"T.{part}": getattr(cubes, part, None) for part in ("weights", "rows")})
     same = {"cubes": "rows"} if given.get("T.rows") is None else {}
+    same |= {"kinks": "variables"} if given.get("l1.rows") is None else {}
     found = [
         (same.get(kind, kind), f"the {side} of {name}", labels)
         for name, value in given.items()

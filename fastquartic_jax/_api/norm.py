@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._model.asymmetric import Asymmetric
 from .._model.kinks import Largest, Pinball
 from .._model.loss import FourthPower, RowLoss
 from .._model.power import power_loss
@@ -22,16 +23,22 @@ class Norm(NamedTuple):
 
     def loss(self, dtype: np.dtype, is_shared: bool = False) -> RowLoss:
         """A program that `is_shared` serves other values of p too, with slower powers."""
-        if self.p == 4:
-            return _FOURTH_POWER
         if self.p == math.inf:
             return Largest()
-        if self.p > 1:
-            return power_loss(self.p, dtype if is_shared else None)
-        if self.quantile is None:
-            one: Any = np.ones((), dtype)
-            return Pinball(one, one)
-        return Pinball((1 - self.quantile).astype(dtype), self.quantile.astype(dtype))
+        if self.quantile is None and self.p > 1:
+            return (
+                _FOURTH_POWER if self.p == 4 else power_loss(self.p, dtype if is_shared else None)
+            )
+        one: Any = np.ones((), dtype)
+        above, below = (one, one) if self.quantile is None else (1 - self.quantile, self.quantile)
+        sides = above.astype(dtype), below.astype(dtype)
+        if self.p == 1:
+            return Pinball(*sides)
+        return Asymmetric(power_loss(self.p, dtype if is_shared else None), *sides)
+
+    @property
+    def is_quartic(self) -> bool:
+        return self.p == 4 and self.quantile is None
 
 
 QUARTIC = Norm(4)
@@ -50,8 +57,8 @@ def read_norm(p: Any, quantile: Any) -> Norm:
         raise ValueError(f"p must be 1 or more, as below 1 the problem is not convex; got {p!r}.")
     if quantile is None:
         return Norm(float(p))
-    if p != 1:
-        raise ValueError(f"quantile needs p = 1; got p = {p!r}.")
+    if p == math.inf:
+        raise ValueError("quantile needs a finite p; got p = inf.")
     level = as_array("quantile", quantile)
     if level.shape != () or jnp.issubdtype(level.dtype, jnp.complexfloating):
         raise ValueError(
@@ -59,4 +66,4 @@ def read_norm(p: Any, quantile: Any) -> Norm:
         )
     if not isinstance(level, jax.core.Tracer) and not 0 < float(level) < 1:
         raise ValueError(f"quantile must lie strictly between 0 and 1; got {quantile!r}.")
-    return Norm(1.0, level)
+    return Norm(float(p), level)

@@ -84,7 +84,7 @@ def pad(shared: Shared, target: Target) -> tuple[Shared, Target]:
         return widen(shared, target, width, shared_size(len(b), copies * width) + width)
     n = _shared_rows(shared.A, copies)
     A = _pad_matrix(shared.A, n)
-    if weights is not None and weights.ndim == 1:
+    if weights is not None and weights.ndim:
         weights = extended(weights, n)
     if isinstance(T, RowCubic):
         rows = A if T.rows is shared.A else _pad_matrix(T.rows, _shared_rows(T.rows, 1))

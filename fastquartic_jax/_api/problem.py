@@ -15,16 +15,23 @@ from .._options import FastQuartic
 from . import padding, sparse
 from .arrays import as_array, cast, dtype_of, has_own_dtype, is_operator, is_sparse, working_dtype
 from .bounds import read_bounds
+from .inequality import read_inequality
+from .l1 import read_l1
 from .norm import QUARTIC, Norm
 from .quartic import SumOfCubes
 
 MAX_DENSE_COLUMNS = 10_000
-_MAY_BE_SPARSE = ("A", "G", "T", "T.rows")
+_MAY_BE_SPARSE = ("A", "G", "T", "T.rows", "l1.rows")
 _BOUNDS = ("lower", "upper")
-_INEQUALITIES = ("F", "h", *_BOUNDS)
+_INEQUALITIES = ("F", "h", "h_lower", *_BOUNDS)
 _TERMS = ("A", "b", "c", "weights", "G", "T", "T.weights", "T.rows")
-_SET_THE_DTYPE = (*_TERMS, "C", "e", *_INEQUALITIES)
-_PAIRS = {"equality": ("C", "e"), "inequality": ("F", "h")}
+_SET_THE_DTYPE = (*_TERMS, "l1.rows", "C", "e", *_INEQUALITIES)
+_LABELS = {
+    **{name: f"the {name} bound" for name in _BOUNDS},
+    **{name: f"equality's {name}" for name in "Ce"},
+    **{name: f"inequality's {name}" for name in "Fh"},
+    "h_lower": "inequality's lower limit",
+}
 _MAY_BE_COMPLEX = ("A", "b", "c", "C", "e", "x0")
 
 
@@ -66,13 +73,18 @@ def read_problem(
         if name in inputs
     )
     has_inequalities = any(name in inputs for name in _INEQUALITIES)
-    if is_complex and (has_inequalities or norm.p != 4):
-        raise TypeError("Complex data needs p = 4, and can have neither bounds nor inequalities.")
+    has_l1 = "l1.weights" in inputs
+    if is_complex and (has_inequalities or has_l1 or not norm.is_quartic):
+        raise TypeError(
+            "Complex data needs p = 4, and can have neither bounds nor inequalities, nor l1 or a "
+            "quantile."
+        )
     dense = not is_sparse(inputs["A"]) and not is_operator(inputs["A"])
     if dense:
         _check_dense(inputs["A"].shape, is_complex, solver)
+        solver = sparse.solver_for_dense(inputs, solver)
     else:
-        solver = sparse.choose_solver(inputs, is_complex, solver, norm.p)
+        solver = sparse.choose_solver(inputs, is_complex, solver, norm)
     small = may_pad and padding.is_small(inputs)
     placement = padding.placement(inputs) if small else None
     if small:
@@ -100,19 +112,29 @@ def read_problem(
         cubic = sparse.sparse_cubic(T, real, small) if is_sparse(T) else DenseCubic(array("T"))
     G = matrix("G") if "G" in inputs else None
     F, d = array("F"), A.shape[1]
-    if F is None and has_inequalities:
+    if F is None and (has_inequalities or has_l1):
         F = np.zeros((0, d), real)
     shared = Shared(
         A, array("weights"), array("ridge"), G, cubic, array("C"), F, norm.loss(real, small)
     )
     b: Any = array("b") if "b" in inputs else np.zeros(A.shape[0], real)
     target = Target(b, array("c"), array("e"), array("x0"), array("h"))
-    if "lower" in inputs or "upper" in inputs:
-        lower, upper = (
-            _bound(array("lower"), -np.inf, d, real),
-            _bound(array("upper"), np.inf, d, real),
+
+    def spread(name: str, size: int, absent: float = 0) -> Any:
+        return _for_each(array(name), absent, size, real)
+
+    if "h_lower" in inputs:
+        target = target._replace(h=spread("h", len(F)), h_lower=spread("h_lower", len(F)))
+    if "lower" in inputs or "upper" in inputs or has_l1:
+        target = target._replace(
+            lower=spread("lower", d, -np.inf), upper=spread("upper", d, np.inf)
         )
-        target = target._replace(lower=lower, upper=upper)
+    if has_l1:
+        rows = matrix("l1.rows") if "l1.rows" in inputs else None
+        shared, kinks = shared._replace(l1_rows=rows), d if rows is None else rows.shape[0]
+        target = target._replace(
+            l1=spread("l1.weights", kinks), l1_center=spread("l1.center", kinks)
+        )
     if small:
         shared, target = padding.pad(shared, target)
     if (dense or solver.linear_solver == "auto") and isinstance(shared.G, SparseMatrix):
@@ -122,7 +144,7 @@ def read_problem(
     return Problem(shared, target, solver, d, small)
 
 
-def _bound(given: Any, absent: float, d: int, dtype: np.dtype) -> Any:
+def _for_each(given: Any, absent: float, d: int, dtype: np.dtype) -> Any:
     if given is None or (given.ndim == 0 and not isinstance(given, jax.Array)):
         return np.full(d, absent if given is None else given, dtype)
     return jnp.broadcast_to(given, (d,)) if given.ndim == 0 else given
@@ -133,16 +155,14 @@ def _flatten(arguments: dict[str, Any]) -> dict[str, Any]:
     if isinstance(given.get("T"), SumOfCubes):
         cubes = given.pop("T")
         given.update({"T.weights": cubes.weights, "T.rows": cubes.rows})
-    for name, parts in _PAIRS.items():
-        pair = given.pop(name, None)
-        if pair is None:
-            continue
+    if (l1 := read_l1(given.pop("l1", None))) is not None:
+        given.update({f"l1.{part}": value for part, value in vars(l1).items()})
+    if (pair := given.pop("equality", None)) is not None:
         if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise TypeError(
-                f"{name} must be a pair ({', '.join(parts)}); got {type(pair).__name__}."
-            )
-        given.update(zip(parts, pair, strict=True))
-    required = ("A", "b", "ridge", "C", "e", "F", "h", "T.weights")
+            raise TypeError(f"equality must be a pair (C, e); got {type(pair).__name__}.")
+        given["C"], given["e"] = pair
+    given.update(read_inequality(given.pop("inequality", None)))
+    required = ("A", "b", "ridge", "C", "e", "F", "h", "T.weights", "l1.weights", "l1.center")
     return {name: value for name, value in given.items() if value is not None or name in required}
 
 
@@ -153,9 +173,7 @@ def _read(name: str, value: Any) -> Any:
 
 
 def _label(name: str) -> str:
-    if name in _BOUNDS:
-        return f"the {name} bound"
-    return next((f"{pair}'s {name}" for pair, parts in _PAIRS.items() if name in parts), name)
+    return _LABELS.get(name, name)
 
 
 def _shape(value: Any) -> tuple[int, ...]:
@@ -164,8 +182,9 @@ def _shape(value: Any) -> tuple[int, ...]:
 
 def _without_empty_terms(inputs: dict[str, Any]) -> dict[str, Any]:
     """A constraint with no rows is none, and a sum of no cubes is no cubic term."""
-    for term in (("C", "e"), ("F", "h"), ("T.weights", "T.rows")):
-        if term[0] in inputs and len(inputs[term[0]]) == 0:
+    l1 = "l1.rows", "l1.weights", "l1.center"
+    for term in (("C", "e"), ("F", "h", "h_lower"), ("T.weights", "T.rows"), l1):
+        if term[0] in inputs and inputs[term[0]].shape[0] == 0:
             inputs = {name: value for name, value in inputs.items() if name not in term}
     return inputs
 
@@ -191,6 +210,7 @@ def _check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
     shapes = {**shapes, **empty_lists}
     k, cubes = leading("b", 1, 0), leading("T.rows", 0, n)
     m, rows_of_f = leading("C", 0, 1), leading("F", 0, 1)
+    kinks = leading("l1.rows", 0, d)
 
     def per_target(size: int) -> list[tuple[int, ...]]:
         return [(size,), (size, k)] if k else [(size,)]
@@ -199,8 +219,8 @@ def _check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
         "b": per_target(n),
         "c": per_target(d),
         "x0": per_target(d),
-        "weights": [(n,), ()],
-        "ridge": [(), (d,)],
+        "weights": [*per_target(n), ()],
+        "ridge": [(), *per_target(d)],
         "G": [(d, d)],
         "T": [(d, d, d)],
         "T.rows": [(cubes, d)],
@@ -208,7 +228,11 @@ def _check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
         "C": [(m, d)],
         "e": per_target(m),
         "F": [(rows_of_f, d)],
-        "h": per_target(rows_of_f),
+        "h": [()] * ("h_lower" in shapes) + per_target(rows_of_f),
+        "h_lower": [(), *per_target(rows_of_f)],
+        "l1.rows": [(kinks, d)],
+        "l1.weights": [(), *per_target(kinks)],
+        "l1.center": [(), *per_target(kinks)],
         "lower": [(), *per_target(d)],
         "upper": [(), *per_target(d)],
     }

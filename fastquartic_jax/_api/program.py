@@ -20,11 +20,10 @@ from .._linalg.matrix import Matrix
 from .._linalg.sparse.matrix import SparseMatrix
 from .._model import complex as complex_problem
 from .._model.data import Shared, Target, as_one_region
-from .._model.region import Region
-from .._numerics import reciprocal
 from .._options import FastQuartic, Limits, Settings
-from .._solution import Multipliers, Solution
+from .._solution import Solution
 from .._status import Status
+from .multipliers import multipliers_of
 from .sparse import can_factor
 
 _UNOPTIMISED_ENTRIES = 2**13  # up to here a call is all overhead, and better code gains nothing
@@ -89,7 +88,7 @@ def _without_fallback(solver: FastQuartic) -> FastQuartic:
 
 
 def solve(shared: Shared, target: Target, limits: Limits, settings: Settings) -> Solution:
-    """With several targets, b has a column for each, and so may c, e and x0."""
+    """With several targets, b has a column for each, and so may any other vector."""
     return with_automatic_sharding(
         functools.partial(_solve, settings=settings), shared, target, limits
     )
@@ -97,7 +96,8 @@ def solve(shared: Shared, target: Target, limits: Limits, settings: Settings) ->
 
 def _solve(shared: Shared, target: Target, limits: Limits, settings: Settings) -> Solution:
     settings = settings._replace(has_even_ridge=shared.ridge.ndim == 0)
-    shared = shared._replace(ridge=jnp.broadcast_to(shared.ridge, shared.A.shape[1:]))
+    if settings.has_even_ridge:
+        shared = shared._replace(ridge=jnp.broadcast_to(shared.ridge, shared.A.shape[1:]))
     with varying_like((shared, target, limits)):
         # JAX cannot lower the derivative's linear solve if only some of its arrays vary.
         shared, target = vary((shared, target))
@@ -118,45 +118,21 @@ def _solve_real(shared: Shared, target: Target, limits: Limits, settings: Settin
         with varying_like((shared, target, limits)):
             return driver.solve(shared, target, limits, settings)
 
-    def one_target(target: Target) -> Solution:
-        data = (shared, target) if shared.is_quartic else as_one_region(shared, target)
+    def one_target(target: Target, own: dict[str, jax.Array]) -> Solution:
+        given = shared._replace(**own)  # type: ignore[arg-type]
+        data = (given, target) if given.is_quartic else as_one_region(given, target)
         solution, frame = in_chunks(on_constants)(*lax.stop_gradient((*data, limits)))
-        solution, scaled = differentiable(*data, solution, frame, settings.solver.linear_solver)
-        return replace(solution, multipliers=_multipliers(shared, data, solution, frame, scaled))
+        solution, duals = differentiable(*data, solution, frame, settings.solver.linear_solver)
+        return replace(solution, multipliers=multipliers_of(given, data, solution.x, frame, duals))
 
     if target.b.ndim == 1:
-        return one_target(target)
-    count = target.b.shape[1]
-    target = jax.tree.map(
+        return one_target(target, {})
+    count, terms = target.b.shape[1], {"weights": shared.weights, "ridge": shared.ridge}
+    own = {name: term for name, term in terms.items() if term is not None and term.ndim == 2}
+    by_target = jax.tree.map(
         lambda leaf: leaf.T if leaf.ndim == 2 else jnp.broadcast_to(leaf, (count, len(leaf))),
-        target,
+        (target, own),
     )
-    solution = jax.vmap(one_target)(target)
+    solution = jax.vmap(one_target)(*by_target)
     x, multipliers = jax.tree.map(jnp.transpose, (solution.x, solution.multipliers))
     return replace(solution, x=x, multipliers=multipliers)
-
-
-def _multipliers(
-    given: Shared,
-    data: tuple[Shared, Target],
-    solution: Solution,
-    frame: Frame,
-    scaled: jax.Array | None,
-) -> Multipliers:
-    """In the caller's units, and in the three kinds that the caller has."""
-    x, (shared, target) = solution.x, lax.stop_gradient(data)
-    if scaled is None or not len(scaled):
-        return Multipliers(x[:0], x[:0], jnp.zeros_like(x))
-    answered, loss = ~jnp.isnan(x[0]), shared.loss
-    if frame.constraints is not None:
-        row_size = frame.constraints.row_size
-    else:
-        row_size = Region.of(shared, target, frame.column_scale, frame.unit).row_size
-    if frame.level is not None:
-        level = jnp.where(answered, frame.level, 1)
-        loss = loss.at_level(level, 1 / level)
-    unit, row_size = (jnp.where(answered, size, 1) for size in (frame.unit, row_size))
-    joined = loss.unscale(scaled * reciprocal(unit), unit) * reciprocal(row_size)
-    equalities, inequalities = (0 if rows is None else len(rows) for rows in (given.C, given.F))
-    parts = jnp.split(jnp.where(answered, joined, jnp.nan), [equalities, equalities + inequalities])
-    return Multipliers(parts[0], parts[1], parts[2] if len(parts[2]) else jnp.zeros_like(x))

@@ -17,6 +17,7 @@ from .._linalg.sparse.matrix import OperatorMatrix, SparseMatrix
 from .._model.cubic import SparseCubic
 from .._options import FastQuartic
 from .arrays import cast, is_operator, is_sparse
+from .norm import QUARTIC, Norm
 
 _MAX_PADDED_WIDTH = 8
 _FULL_ENOUGH, _NEARLY_FULL = 1 / 3, 0.9  # the share of real entries in rows padded to one width
@@ -27,6 +28,7 @@ _FLOPS_FOR_EACH_ENTRY = 4000
 # are for columns times entries. A quartic's is the least, as it takes the fewest iterative solves.
 _FEW_COLUMNS, _MOST_FACTORED_COLUMNS = 400, 2500
 _QUARTIC_BUDGET, _GENERAL_BUDGET, _MOST_BUDGET = 2**24, 2**28, 2**32
+_WIDE_LASSO_COLUMNS = 1024
 _MOST_FACTORED_ENTRIES = 2**26  # of all targets' factors together
 
 
@@ -135,7 +137,7 @@ def can_factor(d: int, entries: int, targets: int) -> bool:
 
 
 def choose_solver(
-    inputs: dict[str, Any], is_complex: bool, solver: FastQuartic, p: float = 4
+    inputs: dict[str, Any], is_complex: bool, solver: FastQuartic, norm: Norm = QUARTIC
 ) -> FastQuartic:
     """Refuse what needs a dense A, and settle "auto", which stays so for a d×d factor."""
     A, G = inputs["A"], inputs.get("G")
@@ -143,7 +145,7 @@ def choose_solver(
     entries = n + d if is_operator(A) else A.nnz if sp.issparse(A) else A.data.size
     has_rows = ("C" in inputs or "F" in inputs) and not is_complex
     if solver.linear_solver == "auto" and solver.metric != "lewis" and not is_complex:
-        is_quartic = p == 4 and "lower" not in inputs and "upper" not in inputs
+        is_quartic = norm.is_quartic and not {"lower", "upper", "l1.weights"} & set(inputs)
         budget = _QUARTIC_BUDGET if is_quartic else _GENERAL_BUDGET
         is_cheap = d <= _FEW_COLUMNS and d * entries <= budget
         if is_cheap or (has_rows and d <= _MOST_FACTORED_COLUMNS):
@@ -163,22 +165,39 @@ def choose_solver(
             raise ValueError(
                 f"{feature} needs a dense A; got {type(A).__name__}. Convert A to an array."
             )
-    factorable = not is_operator(A) and (G is None or is_sparse(G))
+    terms = [term for term in (G, inputs.get("l1.rows")) if term is not None]
+    factorable = not is_operator(A) and all(map(is_sparse, terms))
     if solver.linear_solver == "direct" and not factorable:
-        raise ValueError("linear_solver='direct' needs A, and G if given, as sparse matrices.")
+        raise ValueError(
+            "linear_solver='direct' needs A, and G and l1's rows if given, as sparse matrices."
+        )
     if solver.linear_solver == "direct":
         _check_host()
     if solver.linear_solver != "auto":
         return solver
     # Each solve on the host would stall an accelerator.
     on_host = platform(list(inputs.values())) == "cpu" and can_call_host()
-    direct = on_host and sp.issparse(A) and (G is None or sp.issparse(G)) and _stays_sparse(A, G)
+    direct = on_host and all(map(sp.issparse, (A, *terms)))
+    direct = direct and _stays_sparse(
+        sp.vstack([A, inputs["l1.rows"]]) if "l1.rows" in inputs else A, G
+    )
     if direct and host.has_qdldl():
         return replace(solver, linear_solver="direct")
     # A kink's weights spread until M is beyond conjugate gradients.
-    if p in (1, math.inf) and can_factor(d, entries, math.prod(inputs["b"].shape[1:])):
+    if norm.p in (1, math.inf) and can_factor(d, entries, math.prod(inputs["b"].shape[1:])):
         return solver
     return replace(solver, linear_solver="cg")
+
+
+def solver_for_dense(inputs: dict[str, Any], solver: FastQuartic) -> FastQuartic:
+    """A lasso leaves its row space. But most of a wide one's coefficients lie on their kinks, so
+    its Newton systems are nearly diagonal, and need no d×d factor."""
+    n, d = inputs["A"].shape
+    is_lasso = "l1.weights" in inputs and not {"l1.rows", "C", "F", "G", "T", "T.weights"} & set(
+        inputs
+    )
+    is_wide = d >= max(_WIDE_LASSO_COLUMNS, 4 * n)
+    return replace(solver, linear_solver="cg") if is_lasso and is_wide else solver
 
 
 def _check_host() -> None:

@@ -23,7 +23,7 @@ _MOST_ENTRIES = 2**17  # beyond, the spare columns would cost more than a few co
 def shared_width(shared: Shared, target: Target) -> int | None:
     """None unless the problem may be widened."""
     n, d = shared.A.shape
-    width, terms = -(-d // _STEP) * _STEP, (shared.G, shared.T, target.c)
+    width, terms = -(-d // _STEP) * _STEP, (shared.G, shared.T, shared.l1_rows, target.c)
     is_plain = isinstance(shared.A, DenseMatrix) and all(term is None for term in terms)
     is_small = width <= _MOST_COLUMNS and n * width <= _MOST_ENTRIES
     return width if is_plain and is_small and not np.iscomplexobj(target.b) else None
@@ -35,7 +35,7 @@ def widen(shared: Shared, target: Target, width: int, rows: int) -> tuple[Shared
     given, weights = np.asarray(shared.A.stored), shared.weights
     (n, d), first = given.shape, given[:, 0]
     if weights is not None and weights.ndim:
-        first = first[weights > 0]
+        first = first[np.all(weights.reshape(n, -1) > 0, axis=1)]
         weights = extended(weights, rows)
         weights[rows - width + d :] = _usable(weights.max())
     A = np.zeros((rows, width), given.dtype)
@@ -55,6 +55,8 @@ def widen(shared: Shared, target: Target, width: int, rows: int) -> tuple[Shared
         x0=extended(target.x0, width),
         lower=extended(target.lower, width, -np.inf),
         upper=extended(target.upper, width, np.inf),
+        l1=extended(target.l1, width),
+        l1_center=extended(target.l1_center, width),
     )
 
 
@@ -65,9 +67,10 @@ def narrow(solution: Solution, d: int) -> Solution:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _narrow(solution: Solution, d: int) -> Solution:
-    assert solution.multipliers is not None
+    given = solution.multipliers
+    assert given is not None
     rank = jnp.maximum(solution.rank - (len(solution.x) - d), jnp.minimum(solution.rank, 0))
-    multipliers = replace(solution.multipliers, bounds=solution.multipliers.bounds[:d])
+    multipliers = replace(given, bounds=given.bounds[:d], l1=given.l1[:d])
     return replace(solution, x=solution.x[:d], rank=rank, multipliers=multipliers)
 
 

@@ -12,14 +12,28 @@ from .._reductions import Peak, reduced
 from .duality import Duals
 
 # In rounding levels. Dependent rows, each widened by its own, cannot all be met as closely as one.
-_TOUCHING = 64
+TOUCHING = 64
 
 
 class Held(NamedTuple):
-    """For each row of a region."""
+    """For each row of a region, or of an ℓ1 term."""
 
-    side: Array  # −1 or 1 if it is held at its lower or upper limit
+    side: (
+        Array  # −1 or 1 if it is held at its lower or upper limit; or lies on that side of its kink
+    )
     multipliers: Array
+    l1: "Held | None" = None
+
+    @staticmethod
+    def none(like: Array) -> "Held":
+        return Held(jnp.zeros_like(like), jnp.zeros_like(like))
+
+    def pull(self, objective: Objective) -> Array:
+        """What the multipliers add to the gradient."""
+        pull = objective.region.pull_back(self.multipliers)
+        return (
+            pull + objective.l1.pull_back(self.l1.multipliers) if objective.l1 and self.l1 else pull
+        )
 
 
 class Candidate(NamedTuple):
@@ -47,4 +61,9 @@ def locate(objective: Objective, x: Array, held: Held) -> tuple[Face, Array]:
         Peak(jnp.where(jnp.maximum(-jnp.minimum(*rooms), distance) <= level, 0 * level, 1)),
         jnp.abs(held.multipliers) * distance,
     )
-    return Face(rooms, jnp.abs(rooms) <= _TOUCHING * level[None, :], excess == 0), worth
+    is_feasible = excess == 0
+    if objective.l1 is not None and held.l1 is not None and objective.l1.rows is None:
+        # Likewise it must lie where the term is `y'(x − center)`.
+        signs = jnp.where(objective.l1.cap > 0, jnp.sign(objective.l1.residual(x)), 0)
+        is_feasible &= jnp.all((signs == 0) | (signs == held.l1.side))
+    return Face(rooms, jnp.abs(rooms) <= TOUCHING * level[None, :], is_feasible), worth

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._linalg.normal import Factor, NormalSolver
 from .._model.kinks import within_range
 from .._model.objective import Objective, Point
 from .._model.region import outward
-from .._reductions import Compensated, Peak, largest, reduced
+from .._numerics import ratio, roundoff
+from .._reductions import Compensated, Peak, largest, reduced, total
 
 # The share of a dual variable that may go to cancel r. The rest keeps their sum from 0 at p = ∞.
 _MOST_CHANGE = 3 / 4
@@ -31,6 +33,7 @@ class RowDuals(NamedTuple):
     radius: Array  # the size of the residuals at the start
     at_kink: Array
     offset: Array | None  # with a ridge, its dual variable is its slope this far from x
+    side_weights: Array | None = None  # at p = ∞ with an ℓ1 term
 
 
 class LimitDuals(NamedTuple):
@@ -40,12 +43,21 @@ class LimitDuals(NamedTuple):
     null_weights: Array  # of each entry of x's null part
 
 
+class L1Duals(NamedTuple):
+    multipliers: Array  # y
+    sides: Array  # the distances of y to −cap and to cap
+    resolution: Array
+    weights: Array
+    softening: Array
+
+
 class Duals(NamedTuple):
     """A dual point strictly inside its domain."""
 
     rows: RowDuals | None
     limits: LimitDuals | None
     sensitivity: Array  # the largest √D, over the change that its dual variable can bear
+    l1: L1Duals | None = None
 
     @staticmethod
     def blank(objective: Objective) -> "Duals | None":
@@ -59,9 +71,15 @@ class Duals(NamedTuple):
                 None if objective.penalty.is_zero else d,
             )
             rows = RowDuals(n, remainder, jnp.stack([n, n]), n, radius, n != 0, offset)
+            if loss.is_maximum and objective.l1 is not None:
+                rows = rows._replace(side_weights=rows.sides)
         if len(m):
             limits = LimitDuals(jnp.stack([m, m]), m, m, d)
-        return Duals(rows, limits, jnp.zeros_like(objective.unit)) if rows or limits else None
+        zero, l1 = jnp.zeros_like(objective.unit), None
+        if objective.l1 is not None:
+            k = jnp.zeros_like(objective.l1.center)
+            l1 = L1Duals(k, jnp.stack([k, k]), k, k, zero)
+        return Duals(rows, limits, zero, l1) if rows or limits else None
 
 
 class Gap(NamedTuple):
@@ -91,6 +109,10 @@ def duality_terms(
         sides, resolution, *_ = duals.limits
         products = reduced(*_products(sides, jnp.abs(rooms), jnp.abs(rooms), resolution))
         gap = gap.plus(*((1 + share) * product for product in products))
+    if duals.l1 is not None and objective.l1 is not None:
+        signed = outward(e) * objective.l1.residual(point.x)[None, :]
+        parts = _products(duals.l1.sides, jnp.maximum(signed, 0), signed, duals.l1.resolution)
+        gap = gap.plus(*((1 + share) * product for product in reduced(*parts)))
     if rows is not None and rows.offset is not None:
         apart = jnp.sqrt(energy) + jnp.sqrt(2 * objective.small_part(rows.offset))
         ridge = jnp.where(largest(objective.penalty.ridge) > 0, jnp.square(apart), 0)
@@ -108,6 +130,30 @@ def duality_terms(
         else:
             gap = gap.plus(*_power_gap(objective, e, rows, jnp.sqrt(weights) * jnp.sqrt(energy)))
     return Gap(*(jnp.where((share <= _MOST_CHANGE) & (part >= 0), part, jnp.inf) for part in gap))
+
+
+def with_epigraph(
+    solver: NormalSolver, factor: Factor, duals: Duals | None, energy: Array
+) -> Array:
+    """At p = ∞ the rows' dual variables must add up to 1. Dividing by their sum would take an ℓ1
+    term's multipliers past their caps. So there the epigraph's variable joins M and r."""
+    if duals is None or duals.rows is None or duals.rows.side_weights is None:
+        return energy
+    schur = epigraph_border(solver, factor, duals.rows.side_weights)[1] / 2  # for its own error
+    mass, stiffness = reduced(Compensated(jnp.add(*duals.rows.sides)), factor.weights)
+    excess = jnp.abs(1 - mass) + 2 * roundoff(mass.dtype) + jnp.sqrt(energy) * jnp.sqrt(stiffness)
+    return energy + excess / schur * excess
+
+
+def epigraph_border(
+    solver: NormalSolver, factor: Factor, side_weights: Array
+) -> tuple[Array, Array, Array]:
+    """For the column w of the epigraph's variable: M⁻¹w, the Schur complement, and its part that
+    no x changes."""
+    (lower, upper), weights = side_weights, factor.weights
+    fit, schur = solver.border(factor, ratio(upper - lower, weights))
+    corner = total(4 * lower * ratio(upper, weights))
+    return fit, schur + corner, corner
 
 
 def _products(
@@ -137,6 +183,8 @@ def _with_epigraph(
         Compensated(jnp.add(*rows.sides)),
         weights,
     )
+    if rows.side_weights is not None:  # the energy covers the change that makes the sum 1
+        return others.plus(*((1 + share) * product for product in products))
     drift = jnp.abs(1 - mass) + jnp.minimum(jnp.sqrt(energy) * jnp.sqrt(stiffness), share * mass)
     ridge = 2 * jnp.square(drift) * objective.small_part(point.x)
     gap = others.plus(*((1 + share) * product + ridge for product in products))

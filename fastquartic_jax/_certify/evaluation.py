@@ -55,7 +55,8 @@ def evaluate(
     given = None if rows is None else DualPoint(careful, rows.row_dual, rows.remainder)
 
     def again(old: tuple[Point, Rounding, Measure]) -> tuple[Point, Rounding, Measure]:
-        return evaluate_exactly(objective, old[0], held and held.multipliers, given)
+        of_l1 = held and held.l1 and held.l1.multipliers
+        return evaluate_exactly(objective, old[0], held and held.multipliers, of_l1, given)
 
     is_exact = flag(True) if always else active & may_pass & too_rough
     point, rounding, measure = again(rough) if always else when(is_exact, again, rough)
@@ -77,7 +78,9 @@ def with_limits(
         return point, rounding
     region, u = objective.region, roundoff(point.x.dtype)
     error = 4 * u * region.magnitudes().pull_back(jnp.abs(held.multipliers))
-    point = point._replace(gradient=point.gradient + region.pull_back(held.multipliers))
+    if objective.l1 is not None and held.l1 is not None:
+        error += 4 * u * objective.l1.pull_sizes(held.l1.multipliers)
+    point = point._replace(gradient=point.gradient + held.pull(objective))
     return point, rounding._replace(gradient=rounding.gradient + error)
 
 

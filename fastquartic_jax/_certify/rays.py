@@ -50,4 +50,6 @@ def is_ray(objective: Objective, step: Array) -> Array:
     is_limited = jnp.where(image > 0, region.upper, -region.lower) < jnp.inf
     felt.append(jnp.where(is_limited, jnp.abs(image) - level, 0))
     slope = inner(objective.c, ray) + u**0.5 * inner(jnp.abs(objective.c), moving)
+    if objective.l1 is not None:
+        slope += (1 + u**0.5) * inner(objective.l1.cap, jnp.abs(objective.l1.times(ray)))
     return (slope < 0) & (sum(largest(jnp.maximum(excess, 0)) for excess in felt) == 0)

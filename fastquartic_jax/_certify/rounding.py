@@ -73,12 +73,21 @@ class RowEvaluation(NamedTuple):
 
 
 def evaluate_exactly(
-    objective: Objective, point: Point, multipliers: Array | None, given: DualPoint | None
+    objective: Objective,
+    point: Point,
+    multipliers: Array | None,
+    of_l1: Array | None,
+    given: DualPoint | None,
 ) -> tuple[Point, Rounding, Measure]:
     """The gradient is the dual residual `A'y + K'λ + ∇s`, whose sums cancel before they round."""
     x, rough, rest = objective.feasible(point.x), None, None
     if multipliers is not None:
         rough, rest = objective.region.exact_pull_back(multipliers)
+    l1_error = None
+    if objective.l1 is not None and of_l1 is not None:
+        pull, l1_error = objective.l1.exact_pull_back(of_l1)
+        rough = pull if rough is None else rough + pull
+        l1_error += roundoff(x.dtype) * jnp.abs(rough)
     offset = None if rough is None else -rough * reciprocal(objective.design.column_scale)
     if objective.fused_operands is None:
         rows = _by_products(objective, x, offset, given)
@@ -86,7 +95,12 @@ def evaluate_exactly(
         rows = _in_one_pass(objective, objective.fused_operands, x, offset)
     gradient = (rows.pull if rest is None else rows.pull + rest) + jax.grad(objective.small_part)(x)
     point = Point(x, rows.residual, gradient, jnp.abs(x))
-    rounding = _collect(objective, point, rows.rounding, rows.pull_error)
+    rounding = _collect(
+        objective,
+        point,
+        rows.rounding,
+        rows.pull_error if l1_error is None else rows.pull_error + l1_error,
+    )
     return point, rounding, objective.measure_exactly(point, rows.value)
 
 
@@ -149,6 +163,8 @@ def _collect(
         sloped, curved = reduced(slopes * x, objective.small_bends(x) * x)
     roundoffs = loss.roundoffs(objective.unit)
     value += (4 if loss.is_quartic else roundoffs) * u * sloped
+    if objective.l1 is not None:
+        value += objective.l1.value_error(point.x, roundoffs)
     gradient = gradient_error + 2 * u * slopes
     floor += 8 * u**2 * curved
     if objective.constraints is not None and objective.e is not None:

@@ -14,7 +14,7 @@ from .._options import Limits
 from .._reductions import largest
 from .bound import OWN_ROUNDING, Bound, certify, least_bound, plain_bound
 from .candidate import Candidate, Face
-from .duality import duality_terms
+from .duality import duality_terms, with_epigraph
 from .evaluation import Evaluation, evaluate
 from .rounding import Rounding, estimate_rounding
 
@@ -95,6 +95,9 @@ def judge(
     effort = jnp.where(active, jnp.where(careful, jnp.inf, found.may_pass.astype(target.dtype)), 0)
     options = {"target": target, "at_point": candidate.at_point, "by_duality": ~careful}
     bound = certify(objective, solver, point, candidate.factor, rounding, effort=effort, **options)
+    bound = bound._replace(
+        energy=with_epigraph(solver, candidate.factor, candidate.duals, bound.energy)
+    )
     gaps = _gaps(objective, candidate, found, bound, careful)
 
     def passes(gap: Array, at_rounding_level: Array) -> Array:
@@ -108,7 +111,7 @@ def judge(
         is_lost = (scale < tiny(value.dtype) ** 0.4) & (largest(point.residual) > 0)
         converged &= careful | ~(is_lost | objective.has_saturated_ridge())
     if candidate.held is not None:  # a quick method goes on with f's own gradient
-        pull = jnp.where(careful, 0, objective.region.pull_back(candidate.held.multipliers))
+        pull = jnp.where(careful, 0, candidate.held.pull(objective))
         point = point._replace(gradient=point.gradient - pull)
     return point, Verdict(
         value=value,

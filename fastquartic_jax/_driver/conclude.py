@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import flag, repeat
+from .._certify.candidate import Held
 from .._certify.heavy_rows import is_swamped
 from .._certify.verdict import Verdict
 from .._linalg.constraints import Constraints
@@ -35,6 +36,7 @@ class Frame(NamedTuple):
     row_dual: Array | None  # the rows' dual point, for p < 2 and p = ∞
     pinned: Array | None  # the rows at a kink of the loss
     level: Array | None  # the loss's
+    l1: Held | None
 
 
 def conclude(
@@ -81,6 +83,8 @@ def conclude(
     if constraints is not None and objective.e is not None:
         unproven |= ~constraints.are_met(point.x, objective.e)
         trusted &= constraints.resolved
+    if objective.l1 is not None:
+        lost |= objective.l1.is_understated(point.x)
     if solver.is_iterative:  # its bound assumes a conditioning under which descent converges
         trusted &= (status != Status.ILL_CONDITIONED) & ((status == Status.CONVERGED) | ~exhausted)
     status = first_that_holds(
@@ -127,9 +131,12 @@ def conclude(
             pinned = sizes <= u**0.75 * largest(sizes) + 16 * objective.resolution(point.x)
         else:
             pinned = rows.at_kink
+    of_l1 = held and held.l1
+    if of_l1 and objective.l1 and objective.l1.rows is None:  # a weight of 0 has a side too
+        of_l1 = of_l1._replace(side=jnp.sign(objective.l1.residual(point.x)))
     scales = column_scale, unit, space, constraints, multipliers
     flags = verdict.plainly_converged, prepared.status != Status.NOT_FINITE
-    return solution, Frame(*scales, *flags, side, row_dual, pinned, level and level.size)
+    return solution, Frame(*scales, *flags, side, row_dual, pinned, level and level.size, of_l1)
 
 
 def probes_curve_down(objective: Objective, point: Point) -> Array:

@@ -61,6 +61,8 @@ def _input_faults(
     negative = jnp.any(shared.ridge < 0)
     if shared.weights is not None:
         negative |= jnp.any(shared.weights < 0)
+    if target.l1 is not None:
+        negative |= jnp.any(target.l1 < 0)
     # A fault in A or the weights shows in the scaling, which saves a pass.
     finite = scaling.finite & is_well_formed(shared, target)
     checks = [

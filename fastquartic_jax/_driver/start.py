@@ -78,6 +78,8 @@ def start(
     size = jnp.maximum(size, objective.slope_unit)
     if len(objective.region.lower):  # x = 0 is at most 2 from the region, if the fit is far off
         size = jnp.maximum(size, jnp.minimum(objective.region.violation(x), 2))
+    if objective.l1 is not None:  # the rows may give up as much as the term can gain
+        size = jnp.maximum(size, jnp.minimum(objective.loss.residual_for(objective.l1.value(x)), 2))
     size = jnp.maximum(size, roundoff(x.dtype) * jnp.maximum(largest(x), 1))
     zoom = power_of_two(finite_or_zero(size) * (1 / objective.loss.start_residual))
     unit, shrink = scaling.unit * zoom, reciprocal(zoom)
@@ -94,8 +96,12 @@ def start(
 
 
 def _candidate(objective: Objective, point: Point, factor: Factor) -> Candidate:
-    none = jnp.zeros_like(objective.region.lower)
-    held = Held(none, none) if len(none) else None
+    of_l1 = objective.l1 and Held.none(objective.l1.center)
+    held = (
+        Held.none(objective.region.lower)._replace(l1=of_l1)
+        if len(objective.region.lower)
+        else None
+    )
     return Candidate(point, factor, flag(False), jnp.zeros_like(objective.unit), held)
 
 

@@ -28,6 +28,7 @@ class Duals(NamedTuple):
     multipliers: Array | None
     row_dual: Array | None  # on the rows at a kink
     lift: Array | None  # the change of the largest residual, at p = ∞; of shape (1,)
+    l1: Array | None = None  # of the ℓ1 term's rows on their kinks
 
 
 class Lagrangian:
@@ -58,6 +59,10 @@ class Lagrangian:
         data = lax.stop_gradient(self.guard(data))
         self.constant = self.objective(data)
         self.anchor = self.misfit(data, lax.stop_gradient(self.x))
+        self.l1_side, self.on_kink = None, None
+        if frame.l1 is not None and self.constant.l1 is not None:
+            self.l1_side = jnp.where(self.answered, frame.l1.side, 1)
+            self.on_kink = (self.l1_side == 0) & self.constant.l1.is_present
         self._classify_rows(weighted & self.answered)
 
     def _is_tame(self, shared: Shared, target: Target) -> Array:
@@ -182,6 +187,10 @@ class Lagrangian:
                 excess = change * misfit - self.anchor - jnp.sign(self.frame.row_dual) * duals.lift
                 value += jnp.where(jnp.any(self.pinned), duals.lift[0], 0)
             value += inner(*(jnp.where(self.pinned, part, 0) for part in (duals.row_dual, excess)))
+        if objective.l1 is not None and duals.l1 is not None:
+            assert self.on_kink is not None and self.l1_side is not None
+            slopes = jnp.where(self.on_kink, duals.l1, objective.l1.cap * self.l1_side)
+            value += inner(slopes, objective.l1.times(x) - objective.l1.center)
         if duals.multipliers is None:
             return value
         constraints, region = self.frame.constraints, objective.region

@@ -38,10 +38,14 @@ _MULTIPLIER_STEPS = 6
 
 def differentiable(
     shared: Shared, target: Target, solution: Solution, frame: Frame, linear_solver: str
-) -> tuple[Solution, Array | None]:
-    """And the scaled multipliers."""
+) -> tuple[Solution, Duals]:
+    """And the dual variables, in the solver's units."""
     lift = jnp.zeros_like(solution.x[:1]) if shared.loss.is_maximum else None
-    optimum = solution.x, solution.value, Duals(frame.multipliers, frame.row_dual, lift)
+    optimum = (
+        solution.x,
+        solution.value,
+        Duals(frame.multipliers, frame.row_dual, lift, frame.l1 and frame.l1.multipliers),
+    )
     data = shared, target._replace(x0=None)
     x, value, duals = attach(linear_solver, data, optimum, frame)
     multipliers, side = duals.multipliers, frame.side
@@ -52,7 +56,10 @@ def differentiable(
             lower, upper = target.lower[m:], target.upper[m:]
             beyond = jnp.where(x < lower, -1, jnp.where(x > upper, 1, side[m:]))
             x = on_side(jnp.where(jnp.isnan(x), 0, beyond), lower, upper, x)
-    return replace(solution, x=x, value=value), multipliers
+    if frame.l1 is not None and shared.l1_rows is None and target.l1 is not None:
+        assert target.l1_center is not None
+        x = jnp.where((frame.l1.side == 0) & (target.l1 > 0) & ~jnp.isnan(x), target.l1_center, x)
+    return replace(solution, x=x, value=value), duals._replace(multipliers=multipliers)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -211,7 +218,11 @@ def _augmented_solve(
             like = Roots.in_basis(eye, None, jnp.ones_like(frame.space.restricted))
             rows = jnp.concatenate([rows, frame.space.null_part])
             of_rows = jnp.concatenate([of_rows, jnp.full(len(eye), u**0.5 * curvature / len(eye))])
-        solver = solver.holding(Stiffness(rows, of_rows, region.of_bounds(of_limits)))
+        stiffness = Stiffness(rows, of_rows, region.of_bounds(of_limits))
+        if objective.l1 is not None and lagrangian.on_kink is not None:
+            of_kinks = jnp.where(lagrangian.on_kink, penalty, 0)
+            stiffness = stiffness.plus(objective.l1.rows, of_kinks)
+        solver = solver.holding(stiffness)
     pins = 0 * squares if pinned is None else jnp.where(pinned, ratio(penalty, squares), 0)
     floored = factor_with_floor(lagrangian, solver, like, pins)
     factor, hessian = floored.factor, objective.curvature(lax.stop_gradient(lagrangian.x))
@@ -220,7 +231,9 @@ def _augmented_solve(
         fit, schur = solver.border(factor, jnp.where(pinned, sign, 0))
 
     def solve(rhs: Array, excess: Duals) -> tuple[Array, Duals]:
-        multipliers, row_dual, lift = excess
+        multipliers, row_dual, lift, of_l1 = excess
+        if of_l1 is not None and objective.l1 is not None:
+            rhs += objective.l1.pull_back(of_kinks * of_l1)
         if multipliers is not None:
             rhs += region.pull_back(of_limits * multipliers)
         if row_dual is not None:
@@ -233,7 +246,9 @@ def _augmented_solve(
             multipliers = of_limits * (region.times(move) - multipliers)
         if row_dual is not None:
             row_dual = pins * (design.times(move) - (0 if lift is None else sign * lift) - row_dual)
-        return _unless_failed(factor, (move, Duals(multipliers, row_dual, lift)))
+        if of_l1 is not None and objective.l1 is not None:
+            of_l1 = of_kinks * (objective.l1.times(move) - of_l1)
+        return _unless_failed(factor, (move, Duals(multipliers, row_dual, lift, of_l1)))
 
     return solve, floored
 

@@ -77,11 +77,34 @@ class Curvature(NamedTuple):
 
 
 class Stiffness(NamedTuple):
-    """The limits' part of M: `rows' diag(weights) rows + diag(diagonal)`."""
+    """The limits' part of M: `rows' diag(weights) rows + diag(diagonal)`, and likewise for
+    some rows of any kind of matrix."""
 
     rows: Array
     weights: Array
     diagonal: Array
+    other_rows: Design | None = None
+    other_weights: Array | None = None
+
+    def plus(self, rows: Design | None, weights: Array) -> "Stiffness":
+        """None stands for the identity."""
+        if rows is None:
+            return self._replace(diagonal=self.diagonal + weights)
+        return self._replace(other_rows=rows, other_weights=weights)
+
+    @property
+    def others(self) -> list[tuple[Design, Array]]:
+        if self.other_rows is None or self.other_weights is None:
+            return []
+        return [(self.other_rows, self.other_weights)]
+
+    def times(self, x: Array) -> Array:
+        product = self.diagonal * x + dot(self.weights * dot(self.rows, x), self.rows)
+        return sum((rows.normal_product(x, weights)[1] for rows, weights in self.others), product)
+
+    def rows_diagonal(self) -> Array:
+        own = dot(self.weights, self.rows * self.rows)
+        return sum((rows.gram_diagonal(weights) for rows, weights in self.others), own)
 
 
 class Factor(NamedTuple):
@@ -228,10 +251,7 @@ class NormalSolver(eqx.Module):
         return rows + self.small_times(factor, x, curvature)
 
     def limits_times(self, x: Array) -> Array:
-        if self.limits is None:
-            return jnp.zeros_like(x)
-        rows, weights, diagonal = self.limits
-        return diagonal * x + dot(weights * dot(rows, x), rows)
+        return jnp.zeros_like(x) if self.limits is None else self.limits.times(x)
 
     def small_times(self, factor: Factor, x: Array, curvature: Curvature | None = None) -> Array:
         """By all of M but A's part."""

@@ -17,8 +17,8 @@ def real_shared(shared: Shared) -> Shared:
     weights = jnp.ones((), shared.ridge.dtype) if shared.weights is None else shared.weights
     return shared._replace(
         A=DenseMatrix(_turn(_widen(shared.A.entries))),
-        weights=8 / 9 * (weights if weights.ndim == 0 else jnp.repeat(weights, 3)),
-        ridge=jnp.tile(shared.ridge, 2),
+        weights=8 / 9 * (weights if weights.ndim == 0 else jnp.repeat(weights, 3, axis=0)),
+        ridge=jnp.concatenate([shared.ridge] * 2),
         C=None if shared.C is None else _split(_widen(shared.C)),
     )
 

@@ -18,13 +18,14 @@ class Shared(NamedTuple):
     """What several targets have in common."""
 
     A: Matrix
-    weights: Array | None  # of shape () or (n,)
-    ridge: Array  # of shape (d,)
+    weights: Array | None  # of shape () or (n,), unless each target has its own
+    ridge: Array  # likewise, of shape (d,)
     G: Matrix | None
     T: Cubic | None
     C: Array | None
     F: Array | None = None
     loss: RowLoss = FourthPower()
+    l1_rows: Matrix | None = None  # unless they are the identity
 
     @property
     def is_quartic(self) -> bool:
@@ -33,9 +34,11 @@ class Shared(NamedTuple):
 
 
 class Target(NamedTuple):
-    """With `Shared`: c'x + x'Gx + T[x,x,x] + Σ weights · loss(Ax − b) + Σ ridge x².
+    """With `Shared`: c'x + x'Gx + T[x,x,x] + Σ weights · loss(Ax − b) + Σ ridge x²,
+    and Σ l1 |l1_rows x − l1_center|. That term comes with bounds, if infinite.
 
-    The constraints are Cx = e, Fx ≤ h and lower ≤ x ≤ upper, until `as_one_region` joins them.
+    The constraints are Cx = e, h_lower ≤ Fx ≤ h and lower ≤ x ≤ upper, until `as_one_region` joins
+    them.
     """
 
     b: Array
@@ -45,6 +48,9 @@ class Target(NamedTuple):
     h: Array | None = None
     lower: Array | None = None
     upper: Array | None = None
+    h_lower: Array | None = None
+    l1: Array | None = None
+    l1_center: Array | None = None
 
 
 def as_one_region(shared: Shared, target: Target) -> tuple[Shared, Target]:
@@ -52,14 +58,17 @@ def as_one_region(shared: Shared, target: Target) -> tuple[Shared, Target]:
     rows = [matrix for matrix in (shared.C, shared.F) if matrix is not None]
     limits = [] if target.e is None else [(target.e, target.e)]
     if target.h is not None:
-        limits.append((jnp.full_like(target.h, -jnp.inf), target.h))
+        absent = jnp.full_like(target.h, -jnp.inf)
+        limits.append((absent if target.h_lower is None else target.h_lower, target.h))
     if target.lower is not None and target.upper is not None:
         limits.append((target.lower, target.upper))
     if not limits:
         return shared, target
     lower, upper = map(jnp.concatenate, zip(*limits, strict=True))
     F = jnp.concatenate(rows) if rows else jnp.zeros((0, shared.A.shape[1]), lower.dtype)
-    return shared._replace(C=None, F=F), target._replace(e=None, h=None, lower=lower, upper=upper)
+    return shared._replace(C=None, F=F), target._replace(
+        e=None, h=None, h_lower=None, lower=lower, upper=upper
+    )
 
 
 def has_bounds(shared: Shared, target: Target) -> bool:
@@ -82,7 +91,7 @@ def with_rows(shared: Shared, target: Target, present: Array) -> tuple[Shared, T
 def is_well_formed(shared: Shared, target: Target) -> Array:
     """Whether all but A and the weights is finite, or is an infinite limit."""
     finite = all_finite((shared.ridge, shared.G, shared.T, shared.C, shared.F, target[:4]))
-    finite &= all_finite(shared.loss)
+    finite &= all_finite((shared.loss, shared.l1_rows, target.l1, target.l1_center))
     if target.lower is not None and target.upper is not None:
         finite &= ~jnp.any(jnp.isnan(target.lower) | jnp.isnan(target.upper))
     return finite

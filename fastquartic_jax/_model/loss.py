@@ -221,9 +221,9 @@ class SmoothLoss(RowLoss):
     def conjugate(self, residual: Array, dual: Array) -> Array:
         """At least the most that `|dual| · t` can exceed the loss's rise above its tangent."""
 
-    def shared_conjugate(self, residual: Array, dual: Array) -> Array:
-        """At least the sum of `conjugate(residual, dual · t)`, for any t of length 1."""
-        return length(self.conjugate(residual, dual))
+    def shared_conjugate(self, residual: Array, dual: Array, side: Array | float = 1) -> Array:
+        """At least the sum of `side · conjugate(residual, dual · t)`, for any t of length 1."""
+        return length(side * self.conjugate(residual, dual))
 
 
 class FourthPower(SmoothLoss):

@@ -21,6 +21,7 @@ from .._numerics import reciprocal, roundoff, tiny
 from .._passes import quartic
 from .._reductions import exact_sum, inner, largest
 from .cubic import Cubic
+from .l1 import L1Term
 from .loss import Line, Search, derivative, most_penalty_weight
 from .region import Region
 
@@ -85,6 +86,7 @@ class Objective(NamedTuple):
     e: Array | None
     region: Region
     data_error: float  # in units of roundoff, if the front door had to round A and b
+    l1: L1Term | None = None  # the oracles leave it out, but the values hold it
 
     @property
     def b(self) -> Array:
@@ -112,15 +114,19 @@ class Objective(NamedTuple):
     def at_level(self, level: Level | None) -> "Objective":
         if level is None:
             return self
-        return self._replace(
-            loss=self.loss.at_level(*level[:2]), penalty_weight=level.penalty_weight
-        )
+        loss = self.loss.at_level(*level[:2])
+        l1 = self.l1 and self.l1.for_loss(loss)
+        return self._replace(loss=loss, penalty_weight=level.penalty_weight, l1=l1)
 
     def level_for(self, x: Array, size: Array, given_atol: Array) -> Level:
-        """For residuals of this size, or for the ridge's term at x if that is larger."""
+        """For residuals of this size, or for the ridge's or the ℓ1 term at x if that is larger."""
         penalty_unit = self.penalty.scale[0] * reciprocal(self.design.column_scale[0])
         ridge = jnp.sqrt(self.penalty.value(x)) / penalty_unit * self.unit
         size = jnp.maximum(size, jnp.square(self.loss.rough_root(ridge)) * reciprocal(self.unit))
+        if self.l1 is not None:
+            size = jnp.maximum(
+                size, self.loss.rough_root(self.l1.given_value(x)) * reciprocal(self.unit)
+            )
         size = jnp.where((size > tiny(x.dtype) ** 0.4) & (size < jnp.inf), size, 1)
         per_size = quotient(jnp.ones_like(size), size)
         levelled = self._replace(loss=self.loss.at_level(size, per_size))
@@ -136,7 +142,7 @@ class Objective(NamedTuple):
         """Likewise for a point, at which a high power might overflow."""
         if not self.loss.has_level:
             return self.value(x, residual)
-        return jnp.maximum(largest(residual), self.loss.rough_root(self.small_part(x)))
+        return jnp.maximum(largest(residual), self.loss.rough_root(self.other_part(x)))
 
     def cubic_term(self, x: Array) -> Array:
         assert self.cubic is not None
@@ -163,7 +169,7 @@ class Objective(NamedTuple):
         )
 
     def small_terms(self, x: Array) -> list[Array]:
-        """The terms of f that do not pass through A."""
+        """The smooth terms of f that do not pass through A."""
         terms = [] if self.penalty.is_zero else [self.penalty_weight * self.penalty.value(x)]
         if self.c is not None:
             terms.append(inner(self.c, x))
@@ -175,12 +181,21 @@ class Objective(NamedTuple):
         first, *others = self.small_terms(x) or [jnp.zeros_like(self.unit)]
         return sum(others, first)
 
+    def _l1_terms(self, x: Array) -> list[Array]:
+        return [] if self.l1 is None else [self.l1.value(x)]
+
+    def other_part(self, x: Array) -> Array:
+        """All of f but A's rows."""
+        return sum(self._l1_terms(x), self.small_part(x))
+
     def value(self, x: Array, residual: Array) -> Array:
         rows: Array = self.loss.total(residual)
-        return rows + self.small_part(x)
+        return rows + self.other_part(x)
 
     def measure(self, point: Point) -> Measure:
-        return Measure.of(self.loss.total(point.residual), self.small_terms(point.x))
+        return Measure.of(
+            self.loss.total(point.residual), self.small_terms(point.x) + self._l1_terms(point.x)
+        )
 
     def measure_exactly(self, point: Point, rows: Array) -> Measure:
         """With the rows' exact total. A plain sum of like terms rounds one way again and again."""
@@ -190,7 +205,7 @@ class Objective(NamedTuple):
             parts.append(self.c * x)
         if self.cubic is not None:
             parts.append(self.cubic_weight * self.cubic.terms(self.cubic_scale * x))
-        return Measure.of(rows, list(map(exact_sum, parts)))
+        return Measure.of(rows, [*map(exact_sum, parts), *self._l1_terms(x)])
 
     def residual(self, x: Array) -> Array:
         design = self.design

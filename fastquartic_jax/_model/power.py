@@ -122,17 +122,22 @@ class LowPower(Power):
         softness: Array = power(slope / p, (2 - p) / (p - 1)) / (p * (p - 1))
         return softness * dual * dual / 2
 
-    def shared_conjugate(self, residual: Array, dual: Array) -> Array:
+    def shared_conjugate(self, residual: Array, dual: Array, side: Array | float = 1) -> Array:
         """That bound shrinks at least as t²."""
-        return largest(self.conjugate(residual, dual))
+        return largest(side * self.conjugate(residual, dual))
+
+    def dual_value(self, dual: Array) -> Array:
+        """The Fenchel conjugate."""
+        return (1 - 1 / self.p) * jnp.abs(dual) * self._slope_inverse(jnp.abs(dual))
 
     def duality_gaps(self, residual: Array, dual: Array) -> Array:
+        return self.gaps_of(self, residual, dual, self.dual_value(dual))
+
+    def gaps_of(self, loss: SmoothLoss, residual: Array, dual: Array, dual_value: Array) -> Array:
         """Of each row. Far from the slope the definition cannot cancel, and is the better bound."""
-        size = jnp.abs(dual)
-        both = self.value(residual) + (1 - 1 / self.p) * size * self._slope_inverse(size)
-        margin = (16 + 4 * self.p) * roundoff(size.dtype) * both
-        direct = both - dual * residual + margin
-        return jnp.fmin(direct, self.conjugate(residual, dual - self.slope(residual)))
+        both = loss.value(residual) + dual_value
+        direct = both - dual * residual + (16 + 4 * self.p) * roundoff(dual.dtype) * both
+        return jnp.fmin(direct, loss.conjugate(residual, dual - loss.slope(residual)))
 
 
 class Square(LowPower):
@@ -183,9 +188,10 @@ class HighPower(Power):
         quadratic, gentle = self._quadratic_bound(residual, jnp.abs(dual))
         return jnp.where(gentle, quadratic, self._distant_bound(jnp.abs(dual)))
 
-    def shared_conjugate(self, residual: Array, dual: Array) -> Array:
+    def shared_conjugate(self, residual: Array, dual: Array, side: Array | float = 1) -> Array:
         """A quadratic bound shrinks at least as t², and any other at least as t."""
         quadratic, gentle = self._quadratic_bound(residual, dual)
-        distant = jnp.where(gentle, 0, self._distant_bound(dual))
-        near, top, summed = reduced(Peak(jnp.where(gentle, quadratic, 0)), Peak(distant), distant)
+        quadratic = jnp.where(gentle, side * quadratic, 0)
+        distant = jnp.where(gentle, 0, side * self._distant_bound(dual))
+        near, top, summed = reduced(Peak(quadratic), Peak(distant), distant)
         return near + jnp.sqrt(top) * jnp.sqrt(summed)  # at least their length, with no overflow

@@ -28,7 +28,8 @@ class PowerLine(NamedTuple):
         """Of f along the line, from the zeroth, which has the rows alone."""
         loss, image, moved = self.loss, self.image, self.residual + t * self.image
         # Below p = 2 the curvature at one zero residual says nothing of the line.
-        away = jnp.maximum(jnp.abs(moved), jnp.abs(t * image) / 4) if loss.has_pairs else moved
+        least = jnp.abs(t * image) / 4
+        away = jnp.copysign(jnp.maximum(jnp.abs(moved), least), moved) if loss.has_pairs else moved
         value, slope, curvature = joint_sums(
             [
                 loss.value(moved),

@@ -28,6 +28,7 @@ from .._passes.rows import norms
 from .._reductions import largest
 from .data import Shared, Target
 from .kinks import typical_size
+from .l1 import L1Term
 from .objective import Objective
 from .region import Region
 
@@ -76,6 +77,12 @@ def find_scaling(shared: Shared, target: Target, has_ridge: bool = True) -> Scal
     if has_region:
         region = Region.of(shared, target, reciprocal(power_of_two(usual)), jnp.ones_like(natural))
         natural = jnp.maximum(natural, region.violation(jnp.zeros_like(size)))
+    if target.l1 is not None:
+        l1 = L1Term.of(shared, target, reciprocal(power_of_two(usual)), jnp.ones_like(natural))
+        assert l1 is not None
+        natural = jnp.maximum(
+            natural, largest(finite_or_zero(jnp.where(l1.is_present, l1.center, 0)))
+        )
     unit = power_of_two(natural)
 
     design = Design(A, row_scale, own_scale, squares)
@@ -180,4 +187,5 @@ def scaled_objective(
         e=e,
         region=Region.of(shared, target, scale, unit),
         data_error=data_error,
+        l1=L1Term.of(shared, target, scale, unit),
     )

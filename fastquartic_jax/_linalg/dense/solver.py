@@ -211,14 +211,16 @@ class DenseSolver(NormalSolver):
             if root is not None:
                 others.append(jnp.sqrt(penalty_weight) * dot(basis, root.T))
             if self.limits is not None:
-                rows, of_rows, of_bounds = self.limits
+                rows, of_rows, of_bounds, *_ = self.limits
                 others.append(dot(basis, rows.T * jnp.sqrt(of_rows)[None, :]))
-                diagonal, own = diagonal + dot(of_rows, rows * rows), ridge + of_bounds
+                diagonal, own = diagonal + self.limits.rows_diagonal(), ridge + of_bounds
             diagonal = positive_or_one(diagonal + own)
             # A ridge at rounding level keeps null directions finite, for the rank to find.
             small = basis * jnp.sqrt(own + 4 * u**2 * diagonal)[None, :]
             small = jnp.concatenate([small, *others], axis=1)
             convex = gram(design, weights, sample, basis) + dot(small, small.T)
+            for rows_of_l1, of_l1 in self.limits.others if self.limits else ():
+                convex += gram(rows_of_l1, of_l1, None, basis)
             whole = convex if cubic is None else convex + dot(basis, dot(cubic, basis.T))
             return Formed(whole, diagonal_of(convex), diagonal, of_f)
 

@@ -61,9 +61,12 @@ class SparseSolver(NormalSolver):
         )
 
     def _small_diagonal(self, penalty_weight: Array) -> Array:
-        """The only limits that come with this solver are bounds."""
         diagonal = penalty_weight * self.penalty.diagonal()
-        return diagonal if self.limits is None else diagonal + self.limits.diagonal
+        return (
+            diagonal
+            if self.limits is None
+            else diagonal + self.limits.diagonal + self.limits.rows_diagonal()
+        )
 
     def accuracy(self, factor: Factor) -> Array:
         u = roundoff(factor.multiple.dtype)
@@ -153,9 +156,18 @@ class SparseSolver(NormalSolver):
                 factor.penalty_weight * self.penalty.scale[g_rows] * self.penalty.scale[g_columns]
             )
         row_scale = self.design.scale_rows(jnp.sqrt(factor.weights))
+        for other, weights in self.limits.others if self.limits else ():
+            assert isinstance(other.matrix, SparseMatrix)
+            more, their_rows, their_columns = other.matrix.triplets()
+            rows = jnp.concatenate([rows, their_rows + len(row_scale)])
+            values, columns = (
+                jnp.concatenate([values, more]),
+                jnp.concatenate([columns, their_columns]),
+            )
+            row_scale = jnp.concatenate([row_scale, other.scale_rows(jnp.sqrt(weights))])
         solution = solve_on_host(
             self.role,
-            A.shape,
+            (len(row_scale), A.shape[1]),
             (rows, columns, g_rows, g_columns),
             (
                 values,

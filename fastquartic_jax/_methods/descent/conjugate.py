@@ -164,7 +164,8 @@ class Descent(Method):
         """A tolerance of 0 asks for x's digits too, and f cannot show those that only rows with
         small residuals decide."""
         is_plain_sum = self.objective.cubic is None and iterate.candidate.held is None
-        if not self.objective.loss.is_steep or self.solver.is_iterative or not is_plain_sum:
+        loss = self.objective.loss
+        if loss.has_pairs or loss.is_quadratic or self.solver.is_iterative or not is_plain_sum:
             return flag(False)
         is_wanted = (self.limits.rtol + self.limits.atol == 0) & (state.polishes < _POLISHES)
         return is_wanted & verdict.converged & ~verdict.plainly_converged & state.may_refactor

@@ -18,6 +18,7 @@ from ..._linalg.normal import Factor
 from ..._model.region import Region, on_side, outward
 from ..._numerics import diagonal_matrix, dot, identity, positive_or_one, roundoff
 from ..._reductions import inner
+from .pieces import Pieces
 
 _MAX_PIVOTS = 40
 _PATIENCE = 3  # whole exchanges that may fail to cut the faults, before only the worst are made
@@ -91,7 +92,9 @@ class Pivots(NamedTuple):
     held: Held
     step: Array  # like its energy, for a factor whose multiple is 1
     energy: Array
+    piece: Array | None
     following: Array  # the sides for the next pivot
+    following_piece: Array | None
     faults: Array  # the fewest so far
     patience: Array
     pivots: Array
@@ -103,6 +106,8 @@ class Projection(NamedTuple):
     held: Held
     step: Array
     energy: Array  # h'Mh
+    piece: Array | None
+    slope: Array  # of the model's smooth part and the dense rows, at the step's end
     failed: Array
 
 
@@ -111,8 +116,10 @@ def project_step(
     factor: Factor,
     tableau: Tableau,
     held: Held,
+    pieces: Pieces | None,
+    piece: Array | None,
+    x: Array,
     gradient: Array,
-    rooms: Array,
     level: Array,
     negligible: Array,
     needed: Array,
@@ -120,8 +127,13 @@ def project_step(
     """A limit is let go only if that would gain more than a `negligible` energy."""
     multiple, is_equality = factor.multiple, region.lower == region.upper
 
+    def rooms_in(piece: Array | None) -> Array:
+        return (region if pieces is None or piece is None else pieces.within(piece)).rough_rooms(x)
+
     def pivot(last: Pivots, may_be_first: bool = True) -> Pivots:
-        side = last.following
+        side, piece = last.following, last.following_piece
+        rooms = given_rooms if pieces is None else rooms_in(piece)
+        slope = gradient if pieces is None or piece is None else gradient + pieces.cap * piece
         active = side != 0
         changed = last.unsolved & jnp.any(active != last.tableau.active)
         hold = functools.partial(Tableau.holding, region=region, factor=factor, active=active)
@@ -130,12 +142,15 @@ def project_step(
         else:  # the last pivot made an exchange
             tableau = select(in_this_member(changed), hold(last.tableau), last.tableau)
         moves = multiple * on_side(side, -rooms[0], rooms[1])
-        step, multipliers, energy = tableau.solve(region, factor, gradient, moves, held.multipliers)
+        step, multipliers, energy = tableau.solve(region, factor, slope, moves, held.multipliers)
 
         image = region.times(step) / multiple
         beyond = outward(image) * image[None, :] - rooms - level[None, :] / 2
         crossing = jnp.where(active, 0, jnp.maximum(jnp.maximum(beyond[0], beyond[1]), 0))
         pull = jnp.where(is_equality, 0, jnp.maximum(-multipliers * side, 0)) * tableau.size
+        if pieces is not None and piece is not None:
+            excess = pieces.excess(piece, Held(side, multipliers))
+            pull += excess * tableau.size
         pull = jnp.where(pull * pull > negligible * multiple, pull, 0)
         harm = pull + multiple * crossing / tableau.size
         faults = jnp.sum(harm > 0, dtype=jnp.int32)
@@ -143,15 +158,27 @@ def project_step(
         exchanged = (harm > 0) & ((patience >= 0) | (harm >= jnp.max(harm) / 2))
         crossed = jnp.where(beyond[0] > 0, -1, 1).astype(side.dtype)
         following = jnp.where(exchanged, jnp.where(active, 0, crossed), side)
+        crosses = None if piece is None else region.of_bounds(exchanged & (excess > 0))
+        turned = None if piece is None or crosses is None else jnp.where(crosses, -piece, piece)
         progress = jnp.minimum(faults, last.faults), patience, last.pivots + 1, faults > 0
-        new = Pivots(tableau, Held(side, multipliers), step, energy, following, *progress)
+        new = Pivots(
+            tableau, Held(side, multipliers), step, energy, piece, following, turned, *progress
+        )
         return Pivots(tableau, *select(in_this_member(last.unsolved), new[1:], last[1:]))
 
+    rooms = given_rooms = rooms_in(piece)
     violated = jnp.where(rooms[0] < -level, -1, jnp.where((rooms[1] < -level) | is_equality, 1, 0))
     side = jnp.where(held.side == 0, violated.astype(held.side.dtype), held.side)
     progress = count(len(side) + 1), count(_PATIENCE), count(), flag(needed)
     start = Pivots(
-        tableau, held, jnp.zeros_like(gradient), jnp.zeros_like(multiple), side, *progress
+        tableau,
+        held,
+        jnp.zeros_like(gradient),
+        jnp.zeros_like(multiple),
+        piece,
+        side,
+        piece,
+        *progress,
     )
     end = while_any(
         lambda last: last.unsolved & (last.pivots < _MAX_PIVOTS),
@@ -159,7 +186,13 @@ def project_step(
         peeled(pivot, start),
     )
     side, step, energy = end.held.side, end.step / multiple, end.energy / multiple
+    rooms = rooms if pieces is None else rooms_in(end.piece)
     to_bound = region.of_bounds(on_side(side, -rooms[0], rooms[1]))
     step = jnp.where(region.of_bounds(side) != 0, to_bound, step)
-    held = Held(side, region.admit(end.held.multipliers, side))
-    return Projection(end.tableau, held, step, energy, end.unsolved | ~jnp.isfinite(energy))
+    held, slope = Held(side, region.admit(end.held.multipliers, side)), gradient
+    if pieces is not None:  # a multiplier that has had a large cap added has lost its digits
+        of_rows = dot(held.multipliers[: len(region.rows)], region.rows)
+        slope += of_rows + dot(factor.state.matrix, end.step)
+    return Projection(
+        end.tableau, held, step, energy, end.piece, slope, end.unsolved | ~jnp.isfinite(energy)
+    )

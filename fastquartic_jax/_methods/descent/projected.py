@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend.control import count, flag, select, unless_light, when
+from ..._certify.candidate import Held
 from ..._certify.verdict import Verdict
-from ..._model.region import on_side
+from ..._model.region import Region, on_side
 from ..._numerics import positive_or_one
 from ..._reductions import inner, largest, reduced
 from ..method import Iterate
 from .conjugate import Descent, State
+from .pieces import Pieces
 from .pivoting import Tableau, project_step
 
 _MOST_RESCALING = 4.0  # down; a factor that is too soft is made stiffer without limit
@@ -26,14 +28,27 @@ class ActiveSet(NamedTuple):
     entered: Array  # the region, in this round
     is_aimed: Array  # the direction belongs to this factor and gradient
     first_decrement: Array  # since it last did not
+    piece: Array | None  # with an ℓ1 term
+    held: Held | None  # the pieces' bounds, in place of the candidate's
 
 
 class ProjectedDescent(Descent):
+    @property
+    def _pieces(self) -> Pieces | None:
+        return Pieces.of(self.objective.region, self.objective.l1)
+
+    def _region(self, piece: Array | None) -> Region:
+        pieces = self._pieces
+        return self.objective.region if pieces is None or piece is None else pieces.within(piece)
+
     def init(self, iterate: Iterate, verdict: Verdict) -> State:
         region, (point, factor, *_), no = self.objective.region, iterate.candidate, flag(False)
         shapes = jax.eval_shape(lambda: (Tableau.of(region, factor), region.rough_rooms(point.x)))
         tableau, rooms = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-        active_set = ActiveSet(tableau, count(-1), rooms, no, no, no, verdict.bound)
+        piece = held = None
+        if (pieces := self._pieces) is not None:
+            piece, held = pieces.first(point.x), Held.none(region.lower)
+        active_set = ActiveSet(tableau, count(-1), rooms, no, no, no, verdict.bound, piece, held)
         return super().init(iterate, verdict)._replace(own=active_set)
 
     def _is_unfinished(self, state: State, iterate: Iterate) -> Array:
@@ -65,49 +80,34 @@ class ProjectedDescent(Descent):
         return super()._plan(state, iterate, verdict, steps, first_decrement)
 
     def _aim(self, state: State, iterate: Iterate, needed: Array) -> tuple[State, Iterate]:
-        region, (point, factor, _, _, held, *_), active_set = (
-            self.objective.region,
-            iterate.candidate,
-            state.own,
-        )
-        assert held is not None
-        rooms, level = region.rough_rooms(point.x), region.level(point.x)
+        (point, factor, _, _, given, *_), old, pieces = iterate.candidate, state.own, self._pieces
+        assert given is not None
+        held, level = old.held or given, self.objective.region.level(point.x)
         negligible = state.margin * state.target / (16 * len(level))
-        tableau, new, step, energy, failed = project_step(
-            region,
-            factor,
-            active_set.tableau,
-            held,
-            point.gradient,
-            rooms,
-            level,
-            negligible,
-            needed,
-        )
+        where = self.objective.region, factor, old.tableau, held, pieces, old.piece
+        found = project_step(*where, point.x, point.gradient, level, negligible, needed)
+        region, new = self._region(found.piece), found.held
+        rooms = region.rough_rooms(point.x)
         distance = jnp.abs(on_side(new.side, rooms[0], rooms[1]))
-        decrement = energy + inner(
-            jnp.abs(new.multipliers), jnp.where(distance > level, distance, 0)
-        )
+        apart = inner(jnp.abs(new.multipliers), jnp.where(distance > level, distance, 0))
         settled = region.holds_on(point.x, rooms, new.side)
-        held, step, decrement, settled = select(
+        held, piece, step, decrement, settled = select(
             needed,
-            (new, step, decrement, settled),
-            (held, state.direction, state.decrement, active_set.settled),
+            (new, found.piece, found.step, found.energy + apart, settled),
+            (held, old.piece, state.direction, state.decrement, old.settled),
         )
-        state = state._replace(
-            direction=step,
-            decrement=decrement,
-            failed=state.failed | (needed & failed),
-            own=active_set._replace(
-                tableau=tableau,
-                rooms=rooms,
-                settled=settled,
-                is_aimed=active_set.is_aimed | needed,
-                first_decrement=jnp.where(
-                    active_set.is_aimed, active_set.first_decrement, decrement
-                ),
-            ),
+        active_set = old._replace(
+            tableau=found.tableau,
+            rooms=rooms,
+            settled=settled,
+            is_aimed=old.is_aimed | needed,
+            first_decrement=jnp.where(old.is_aimed, old.first_decrement, decrement),
         )
+        if pieces is not None and found.piece is not None:
+            active_set = active_set._replace(piece=piece, held=held)
+            held = select(needed, pieces.separate(found.piece, new, found.slope), given)
+        failed = state.failed | (needed & found.failed)
+        state = state._replace(direction=step, decrement=decrement, failed=failed, own=active_set)
         return state, iterate.with_candidate(held=held).counting(linear_solves=needed)
 
     def _descend(self, state: State, iterate: Iterate, moving: Array) -> tuple[State, Iterate]:
@@ -119,24 +119,32 @@ class ProjectedDescent(Descent):
         return state, select(moving, self.observe(iterate), iterate)
 
     def _step(self, state: State, iterate: Iterate, moving: Array) -> tuple[State, Iterate]:
-        objective, region = self.objective, self.objective.region
-        start, factor, at_point, _, held, *_ = iterate.candidate
-        assert held is not None
+        objective, pieces, piece = self.objective, self._pieces, state.own.piece
+        start, factor, at_point, _, given, *_ = iterate.candidate
+        assert given is not None
+        region, held = self._region(piece), state.own.held or given
         step, rooms = jnp.where(moving, state.direction, 0), state.own.rooms
-        holding = region.is_holding(start.x, rooms, held.side)
+        holding = region.is_holding(start.x, rooms if pieces is None else jnp.abs(rooms), held.side)
         tilt = region.pull_back(jnp.where(holding, held.multipliers, 0))
+        if pieces is not None:
+            tilt += pieces.chord(piece, start.x, step)
         size = positive_or_one(largest(step))
         tilted = start._replace(gradient=start.gradient + tilt)
         direction, line, _ = ray = objective.ray(tilted, step / size)
         best = line.minimiser() / size
 
-        inside = region.nearly_holds(start.x, rooms)
+        # x may start on the other side of a kink.
+        inside = region.nearly_holds(
+            start.x, rooms if pieces is None else objective.region.rough_rooms(start.x)
+        )
         # Near an exact fit the factor may be far too soft, and whole steps would run away.
         whole = ~inside | ((state.decrement <= state.goal) & (line.change(size) <= state.target))
         length = region.step_length(rooms, held.side, holding, step, best, line.change(size) < 0)
         length = jnp.where(whole, 1, length)
         point = objective.follow(start, ray, length * size)
         x = region.place(point.x, jnp.where((length == 1) | holding, held.side, 0))
+        if pieces is not None:  # a short step may not have crossed
+            x = jnp.where((length < 1) & (region.of_bounds(jnp.minimum(*rooms)) < 0), point.x, x)
         point = point._replace(x=jnp.where(moving, x, start.x))
         # The line shows how far the factor's scale is off, which matters to the pivots.
         usable = moving & ~whole & (best > 0)

@@ -1,17 +1,19 @@
 """An interior-point method's variables: where they start, and the rows' dual point."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._certify.duality import RESOLUTION_MARGIN, RowDuals
+from ..._elementary import power
 from ..._model.kinks import OUTLIER, typical_size, within_range
 from ..._model.objective import Direction, Objective, Point
 from ..._model.region import outward
 from ..._numerics import positive_or_one, roundoff
 from ..._reductions import largest, reduced, total
-from .complementarity import Limited, Pairs, Split
+from .capped import first_pairs
+from .complementarity import Limited, Pairs, Split, central_parts
 from .flat_face import Spread
 
 # Too large a first μ costs a step or two. Too small a one jams the steps against the boundary.
@@ -38,6 +40,9 @@ class Path(NamedTuple):
     highest_mu: Array
     offset: Direction | None  # with `rows`: from x to the path's own point
     spread: Spread
+    l1: Pairs | None
+    on_kink: Array | None  # the ℓ1 term's rows that the last predictor sent there
+    first_level: Array | None  # the loss's, with an ℓ1 term
 
 
 class Sizes(NamedTuple):
@@ -55,13 +60,15 @@ def acts_on_norm(objective: Objective) -> bool:
     That keeps the multipliers in range too, while a high power falls by many orders of magnitude.
     """
     is_plain = objective.c is None and objective.cubic is None and objective.penalty.matrix is None
-    return is_plain and objective.loss.is_steep
+    return is_plain and objective.l1 is None and objective.loss.is_steep
 
 
 def first_path(objective: Objective, point: Point, violation: Array) -> Path:
     """On the central path, with slacks as large as the distance that x may have to go."""
     loss, design, region, x = objective.loss, objective.design, objective.region, point.x
-    sizes, n, m = jnp.abs(point.residual), design.row_count(), jnp.maximum(region.limit_count(), 1)
+    l1, sizes, n = objective.l1, jnp.abs(point.residual), design.row_count()
+    kinks = 0 if l1 is None else total(l1.is_present.astype(x.dtype))
+    m = jnp.maximum(region.limit_count() + kinks, 1)
     typical = jnp.ones_like(n)
     if loss.is_robust:
         b = design.scale_rows(objective.b)
@@ -70,6 +77,8 @@ def first_path(objective: Objective, point: Point, violation: Array) -> Path:
     is_sum = loss.has_pairs and not loss.is_maximum
     radius = total(sizes) / n if is_sum else largest(sizes)
     radius = jnp.maximum(jnp.maximum(radius, objective.slope_unit), violation)
+    if l1 is not None:  # the rows may give up as much as the term can gain
+        radius = jnp.maximum(radius, loss.residual_for(l1.value(x) / (n if is_sum else 1)))
     radius = positive_or_one(jnp.maximum(radius, 16 * roundoff(x.dtype) * largest(x)))
 
     # A limit may have to bear the slopes of its share of the rows.
@@ -98,7 +107,8 @@ def first_path(objective: Objective, point: Point, violation: Array) -> Path:
         pull = row_pull(objective, loss.slope(jnp.maximum(sizes, radius / 2)))
         slopes = objective.penalty_weight * objective.penalty.diagonal() * (jnp.abs(x) + radius)
         slopes = largest(slopes + (0 if objective.c is None else jnp.abs(objective.c)))
-        mu = positive_or_one(radius * (pull / m + slopes))
+        mu = radius * (pull / m + slopes)
+        mu = positive_or_one(mu if l1 is None else jnp.maximum(mu, l1.value(x) / m))
 
     if len(region.lower):
         span = positive_or_one(region.magnitudes().times(jnp.ones_like(x))) * radius
@@ -107,11 +117,20 @@ def first_path(objective: Objective, point: Point, violation: Array) -> Path:
         slack = jnp.where(region.in_range, jnp.abs(region.rough_rooms(x)) + span[None, :], 1)
         limits = Pairs(slack, jnp.where(region.in_range, mu / slack, 0))
         active = jnp.zeros_like(slack, bool)
-    pairs = jnp.maximum(region.limit_count() + 2 * paired_rows, 1)
+    pairs = jnp.maximum(region.limit_count() + 2 * (paired_rows + kinks), 1)
     at_kink = None if rows is None else jnp.zeros_like(sizes, bool)
     offset = None if rows is None else Direction(jnp.zeros_like(x), jnp.zeros_like(sizes))
     guards = offset, Spread(jnp.zeros_like(mu), jnp.zeros_like(mu))
-    return Path(rows, row_dual, limits, active, at_kink, mu, pairs, radius, typical, mu, *guards)
+    of_l1: Any = None, None, None
+    if l1 is not None:
+        of_l1 = (
+            first_pairs(l1, x, mu),
+            jnp.zeros_like(l1.center, bool),
+            loss.level if loss.has_level else None,
+        )
+    return Path(
+        rows, row_dual, limits, active, at_kink, mu, pairs, radius, typical, mu, *guards, *of_l1
+    )
 
 
 def _part_slopes(objective: Objective, parts: Array) -> Array:
@@ -126,9 +145,7 @@ def _central_parts(
     """Exactly central at p = 1, where the parts' dual variables add up to a constant."""
     e = within_range(residual, radius, 0)
     width = mu / (objective.loss.slope(radius) - objective.loss.slope(-radius))
-    root = jnp.abs(e) / 2 + jnp.hypot(e / 2, width)
-    is_larger = outward(e) * e[None, :] > 0
-    parts = width + jnp.where(is_larger, root[None, :], (width * (width / root))[None, :])
+    parts = central_parts(e, width)
     if objective.loss.is_robust:
         return Pairs(parts, mu / parts), None
     lower, upper = _part_slopes(objective, parts) - mu / parts
@@ -184,6 +201,8 @@ def measure_sizes(
     if acts_on_norm(objective) and path.limits is not None:
         size = scale + loss.value(violation + roundoff(x.dtype) * largest(x))
         unit = size ** (1 - 2 / loss.degree) / jnp.square(loss.level if loss.has_level else 1)
+    if path.first_level is not None:
+        unit = power(path.first_level / loss.level, loss.degree)
     if objective.c is not None or objective.penalty.matrix is not None:
         terms += total(objective.small_slopes(x) * x)
     return Sizes(scale, size, unit, terms)
@@ -213,6 +232,7 @@ def row_duals(
         )
         sensitivity = jnp.sqrt(rows.weights) / jnp.abs(distance)
     offset = None if objective.penalty.is_zero else path.offset.step
-    return RowDuals(
-        row_dual, remainder, sides, resolution, path.radius, path.at_kink, offset
-    ), sensitivity
+    duals = RowDuals(row_dual, remainder, sides, resolution, path.radius, path.at_kink, offset)
+    if isinstance(rows, Limited) and objective.l1 is not None:
+        duals = duals._replace(side_weights=rows.side_weights)
+    return duals, sensitivity

@@ -103,3 +103,11 @@ class Split(NamedTuple):
         row_dual = outward(image) * (self.pull(aim, residual) + self.weights * image)[None, :]
         slack = (self._push(aim) + row_dual) / (self.pairs.dual + self.bend)
         return Pairs(slack, aim - 1 - slack)
+
+
+def central_parts(residual: Array, width: Array) -> Array:
+    """A kink's two slacks on the central path, for μ over the length of y's interval."""
+    root = jnp.abs(residual) / 2 + jnp.hypot(residual / 2, width)
+    is_larger = outward(residual) * residual[None, :] > 0
+    width = jnp.broadcast_to(width, residual.shape)
+    return width[None, :] + jnp.where(is_larger, root[None, :], (width * (width / root))[None, :])

@@ -37,11 +37,14 @@ class Spread(NamedTuple):
         One step can cut μ a hundredfold, so this goes by the error that the next factor will have.
         """
         factor, duals, m = candidate.factor, candidate.duals, len(objective.region.rows)
-        if duals is None or duals.rows is None:  # a smooth loss has no dual point to spoil
+        has_l1_rows = objective.l1 is not None and objective.l1.rows is not None
+        if duals is None or (duals.rows is None and not has_l1_rows):  # no dual point to spoil
             return self
         stiffest = largest(factor.weights * objective.design.row_squares)
         if duals.limits is not None and m:
             stiffest = jnp.maximum(stiffest, largest(duals.limits.weights[:m]))
+        if duals.l1 is not None and has_l1_rows:
+            stiffest = jnp.maximum(stiffest, largest(duals.l1.weights))
         error, bearable = _error_of(factor.condition), _BEARABLE_ERROR[unit.dtype.itemsize]
         growth = jnp.maximum(jnp.minimum(ratio(error, self.error), fall), 1)
         excess = error * growth / jnp.clip(_OWN_ERROR_ROOM * _error_of(of_a), bearable, _MOST_ERROR)

@@ -104,4 +104,5 @@ def _fits_each_row(objective: Objective, candidate: Candidate, verdict: Verdict)
     if objective.loss.is_steep:  # a row whose terms all tend to 0 is never within its own
         resolution = jnp.maximum(resolution, roundoff(x.dtype) * largest(resolution))
     misfit = largest(jnp.maximum(jnp.abs(e) - RESOLUTION_MARGIN * resolution, 0))
-    return (misfit == 0) & (objective.small_part(x) <= verdict.floor)
+    floor = verdict.floor if objective.loss.is_smooth else objective.loss.total(resolution)
+    return (misfit == 0) & (objective.other_part(x) <= floor)

@@ -23,16 +23,17 @@ from ..._certify.rays import is_ray
 from ..._certify.verdict import Verdict
 from ..._linalg.dense.solver import Roots
 from ..._linalg.normal import NormalSolver, Stiffness
-from ..._model.objective import Objective, Point
+from ..._model.objective import Level, Objective, Point
 from ..._numerics import ratio, roundoff
-from ..._reductions import Peak, largest, reduced, total
+from ..._reductions import Peak, inner, largest, reduced, total
 from ..._status import Status, first_that_holds
 from ..method import Iterate, Method, Outlook
+from .capped import Capped
 from .central_path import Path, Sizes, first_path, limit_pairs, measure_sizes, row_duals, row_pairs
 from .goals import Goals, row_rounding
 from .incumbent import Incumbent
 from .landing import Finish, advance
-from .limit_duals import Probe, limit_duals
+from .limit_duals import Probe, limit_duals, probe_room
 from .mehrotra import Newton, Step
 from .multipliers import balance
 
@@ -93,7 +94,9 @@ class InteriorPoint(Method):
     def init(self, iterate: Iterate, verdict: Verdict) -> State:
         """Only shapes matter here, as the path starts where the quick method has left x."""
         zero, no = jnp.zeros_like(verdict.value), flag(False)
-        shapes = jax.eval_shape(first_path, self.objective, iterate.candidate.point, zero)
+        shapes = jax.eval_shape(
+            first_path, self._for_first_path(iterate.candidate), iterate.candidate.point, zero
+        )
         return State(
             Start(no, no, zero),
             jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes),
@@ -112,7 +115,10 @@ class InteriorPoint(Method):
         parts = [(region.rows, weights[: len(region.rows)])]
         parts += [] if self.null_part is None else [(self.null_part, null_weights)]
         rows, of_rows = map(jnp.concatenate, zip(*parts, strict=True))
-        return self.solver.holding(Stiffness(rows, of_rows, region.of_bounds(weights)))
+        stiffness = Stiffness(rows, of_rows, region.of_bounds(weights))
+        if self.objective.l1 is not None and candidate.duals.l1 is not None:
+            stiffness = stiffness.plus(self.objective.l1.rows, candidate.duals.l1.weights)
+        return self.solver.holding(stiffness)
 
     def linearise(self, state: State, iterate: Iterate) -> tuple[State, Iterate]:
         """The dual point at x, and all else that the factor and the verdict need."""
@@ -127,7 +133,7 @@ class InteriorPoint(Method):
         )
         (x, e, *_), violation, limits = point, self.objective.shortfall(point.x), self.limits
         if level is not None:
-            level = self.objective.level_for(x, jnp.maximum(largest(e), violation), self.given_atol)
+            level = self._level(point)
             limits = limits._replace(atol=level.atol)
         objective = self.objective.at_level(level)
         resolution = objective.resolution(x) if objective.loss.has_pairs else None
@@ -142,9 +148,9 @@ class InteriorPoint(Method):
             duals = Duals(own, None, sensitivity)
             y = own.row_dual if own.remainder is None else own.row_dual + own.remainder
         if (pairs := limit_pairs(objective, path, sizes.unit)) is not None:
-            probe = state.probe, state.progress.energy
+            room = probe_room(path, sizes.unit, state.progress.energy)
             of_limits, sensitivity = limit_duals(
-                objective, path, x, y, sizes.unit, *probe, self.null_part
+                objective, path, x, y, sizes.unit, state.probe, room, self.null_part
             )
             if rows is not None and duals is not None:
                 sensitivity = jnp.maximum(sensitivity, duals.sensitivity)
@@ -154,6 +160,17 @@ class InteriorPoint(Method):
             )
             held = Held(jnp.zeros_like(lower), upper - lower)
             rounding += total(pairs.pairs.rounding_level(of_limits.resolution))
+        if objective.l1 is not None and path.l1 is not None and duals and held:
+            softening = self._l1_softening(objective, path, iterate.candidate, sizes.unit)
+            capped = Capped.of(objective.l1, path.l1, sizes.unit, softening)
+            of_l1, sensitivity = capped.duals(
+                objective.l1, x, jnp.where(state.probe.is_on, room, 0)
+            )
+            duals = duals._replace(
+                l1=of_l1, sensitivity=jnp.maximum(duals.sensitivity, sensitivity)
+            )
+            held = held._replace(l1=Held(jnp.sign(objective.l1.residual(x)), of_l1.multipliers))
+            of_heavy_rows += total(capped.pairs.rounding_level(of_l1.resolution))
 
         if not is_always_exact(objective, self.solver):
             gradient = objective.design.pull_back(y) + jax.grad(objective.small_part)(x)
@@ -162,11 +179,25 @@ class InteriorPoint(Method):
         iterate = iterate.with_candidate(point=point, held=held, duals=duals, level=level)
         return state._replace(sizes=sizes, goals=goals), iterate
 
+    def _l1_softening(
+        self, objective: Objective, path: Path, last: Candidate, unit: Array
+    ) -> Array:
+        """A large cap must not give its row a weight that no factor can resolve beside A's. A
+        coefficient's only adds to M's diagonal."""
+        if objective.l1 is None or objective.l1.rows is None:
+            return jnp.zeros_like(unit)
+        curvature = inner(last.factor.weights, objective.design.row_squares) / len(last.point.x)
+        curvature += objective.penalty_weight * largest(objective.penalty.diagonal())
+        curvature += path.mu * unit / jnp.square(path.radius)
+        spread = roundoff(unit.dtype) ** (0.6 if self.solver.is_iterative else 1.5)
+        return jnp.maximum(path.spread.softening / unit, spread / curvature)
+
     def _start(self, state: State, iterate: Iterate) -> tuple[State, Iterate]:
         objective, (point, factor, *_), start = self.objective, iterate.candidate, state.start
         if self._has_limits:
             # Clipping an ill-conditioned fit can ruin it, and so can a quick method that failed.
-            xs = jax.vmap(objective.region.place)(jnp.stack([point.x, jnp.zeros_like(point.x)]))
+            zero = objective.l1.least_point(point.x) if objective.l1 else jnp.zeros_like(point.x)
+            xs = jax.vmap(objective.region.place)(jnp.stack([point.x, zero]))
             residuals = jax.vmap(objective.residual)(xs)
             given, of_zero = jax.vmap(objective.rank)(xs, residuals)
             is_kept = (given <= of_zero) & ~start.has_ray
@@ -181,11 +212,22 @@ class InteriorPoint(Method):
             distance = objective.shortfall(point.x)
             if objective.loss.is_robust:
                 distance = jnp.maximum(distance, state.path.radius)
-            state = state._replace(path=first_path(objective, point, distance))
+            levelled = self._for_first_path(iterate.candidate._replace(point=point))
+            state = state._replace(path=first_path(levelled, point, distance))
             if objective.c is not None or objective.may_curve_down:
                 start = start._replace(negligible=roundoff(point.x.dtype) ** 3 * state.path.mu)
         state = state._replace(start=start._replace(is_done=flag(True)))
         return state, iterate.with_candidate(point=point, factor=factor)
+
+    def _for_first_path(self, candidate: Candidate) -> Objective:
+        """With an ℓ1 term it minimises a high power itself, at the level of the start."""
+        if self.objective.l1 is None or candidate.level is None:
+            return self.objective
+        return self.objective.at_level(self._level(candidate.point))
+
+    def _level(self, point: Point) -> Level:
+        size = jnp.maximum(largest(point.residual), self.objective.shortfall(point.x))
+        return self.objective.level_for(point.x, size, self.given_atol)
 
     def outlook(self, state: State, iterate: Iterate, verdict: Verdict) -> Outlook:
         mu, share, size = state.mu, state.progress.expected, state.sizes.size

@@ -9,6 +9,7 @@ from ..._certify.duality import RESOLUTION_MARGIN, Duals
 from ..._model.objective import Objective, Point
 from ..._numerics import roundoff
 from ..._reductions import Peak, largest, reduced
+from .capped import is_on_kink
 from .central_path import Path, held_limits
 from .mehrotra import Step
 
@@ -41,6 +42,13 @@ def advance(
     offset, chosen = before.offset, jnp.where(finish.is_on, step.predictor.step, step.step)
     x = point.x + (chosen if offset is None else offset.step + chosen)
     x, path = _land(objective, before, x, step, finish, duals)
+    if (l1 := objective.l1) is not None:
+        start = point.x if offset is None else point.x + offset.step
+        end, change = start + step.predictor.step, step.predictor.changes[-2]
+        on_kink = is_on_kink(l1, change, start, end, finish.snaps_weak)
+        path = path._replace(on_kink=on_kink)
+        if l1.rows is None:
+            x = objective.region.place(jnp.where(finish.is_on & on_kink, l1.center, x))
     if offset is None:
         return x, point.residual + objective.design.times(x - point.x), path
     new = objective.direction((point.x - x) + (offset.step + step.step))

@@ -57,6 +57,12 @@ class Probe(NamedTuple):
         )
 
 
+def probe_room(path: Path, unit: Array, energy: Array) -> Array:
+    """The energy that a probe's dual variables must bear, from the last one outside a probe."""
+    energy = jnp.where(energy < jnp.inf, jnp.maximum(energy, tiny(unit.dtype)), tiny(unit.dtype))
+    return jnp.maximum(path.mu * unit * path.pairs, _PROBE_ROOM * energy)
+
+
 def limit_duals(
     objective: Objective,
     path: Path,
@@ -64,16 +70,14 @@ def limit_duals(
     row_dual: Array,
     unit: Array,
     probe: Probe,
-    energy: Array,
+    room: Array,
     null_part: Array | None,
 ) -> tuple[LimitDuals, Array]:
-    """And their sensitivity. The `energy` is the dual residual's, outside a probe."""
+    """And their sensitivity."""
     has_null_part = jnp.zeros_like(x, bool) if null_part is None else jnp.any(null_part != 0, 1)
     region, limits, u = objective.region, limit_pairs(objective, path, unit), roundoff(x.dtype)
     assert limits is not None
     resolution, mu, probing, m = region.resolution(x), path.mu * unit, probe.is_on, len(region.rows)
-    energy = jnp.where(energy < jnp.inf, jnp.maximum(energy, tiny(x.dtype)), tiny(x.dtype))
-    room = jnp.maximum(mu * path.pairs, _PROBE_ROOM * energy)
     held = jnp.where(held_limits(path, resolution), limits.pairs.dual, 0)
     sides = jnp.where(probing, _corrected(held, probe.correction) if m else held, limits.pairs.dual)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend.control import count, flag, repeat, while_loop
-from ..._certify.duality import Duals
+from ..._certify.duality import Duals, epigraph_border
 from ..._linalg.normal import Factor, NormalSolver
 from ..._model.kinks import within_range
 from ..._model.objective import Direction as Along
@@ -15,6 +15,7 @@ from ..._model.objective import Objective, Point
 from ..._model.region import outward
 from ..._numerics import dot, ratio, roundoff, tiny
 from ..._reductions import Peak, inner, largest, reduced, total
+from .capped import Capped
 from .central_path import Path, Sizes, acts_on_norm, limit_pairs, row_pairs
 from .complementarity import Limited, Pairs, Split
 
@@ -39,9 +40,9 @@ _OVERSHOOT, _MAX_TRIALS = 1 / 4, 24
 
 
 class Block(NamedTuple):
-    """The pairs of A's rows, or of the limits."""
+    """The pairs of A's rows, of an ℓ1 term, or of the limits: in that order."""
 
-    equations: Any  # `Limited` or `Split`
+    equations: Any  # `Limited`, `Split` or `Capped`
     residual: Array
     resolution: Array
     relaxation: Array | float = 0  # by which the limits give way, at the highest μ
@@ -121,7 +122,7 @@ class Newton(NamedTuple):
         if self.path.rows is not None and self.path.limits is not None:
             longest = jnp.minimum(longest, _PRIMAL_LEAD * dual)
         primal = longest
-        if self.objective.loss.is_steep:
+        if not (self.objective.loss.has_pairs or self.objective.loss.is_quadratic):
             primal = self._search(direction, border, longest)
             dual = jnp.where(primal < longest, jnp.minimum(dual, primal), dual)
 
@@ -164,6 +165,12 @@ class Newton(NamedTuple):
                 noise = 4 * roundoff(e.dtype) * jnp.abs(e)[None, :]  # a slack may be smaller
                 residual = jnp.where(jnp.abs(residual) <= noise, 0, residual)
             blocks.append(Block(rows, residual, resolution))
+        if objective.l1 is not None and path.l1 is not None and self.duals.l1 is not None:
+            residual = objective.l1.residual(self.point.x) - (path.l1.slack[1] - path.l1.slack[0])
+            if path.offset is not None:
+                residual += objective.l1.times(path.offset.step)
+            capped = Capped(Pairs(path.l1.slack, self.duals.l1.sides), self.duals.l1.softening)
+            blocks.append(Block(capped, residual, self.duals.l1.resolution))
         if limits is not None and self.duals.limits is not None and self.rooms is not None:
             region, resolution = objective.region, self.duals.limits.resolution
             may_face = (~region.is_bound | (region.lower == region.upper))[None, :]
@@ -181,13 +188,10 @@ class Newton(NamedTuple):
 
         At p = ∞ that term eliminates the epigraph's variable. For a norm it is f^(2/p)'s own.
         """
-        objective, weights = self.objective, self.factor.weights
+        objective = self.objective
         rows, p = row_pairs(objective, self.path, self.point.x), objective.loss.degree
         if isinstance(rows, Limited):
-            lower, upper = rows.side_weights
-            fit, schur = self.solver.border(self.factor, ratio(upper - lower, weights))
-            corner = total(4 * lower * ratio(upper, weights))
-            return fit, schur + corner, corner
+            return epigraph_border(self.solver, self.factor, rows.side_weights)
         if not acts_on_norm(objective):
             return None
         slope = self._gradient()
@@ -202,11 +206,14 @@ class Newton(NamedTuple):
         return self.path.highest_mu * self.sizes.unit
 
     def _gradient(self) -> Array:
-        """Of f alone."""
+        """Of f's smooth terms alone."""
         if self.duals is None or self.duals.limits is None:
             return self.point.gradient
         lower, upper = self.duals.limits.sides
-        return self.point.gradient - self.objective.region.pull_back(upper - lower)
+        gradient = self.point.gradient - self.objective.region.pull_back(upper - lower)
+        if self.objective.l1 is None or self.duals.l1 is None:
+            return gradient
+        return gradient - self.objective.l1.pull_back(self.duals.l1.multipliers)
 
     def _no_direction(self, blocks: list[Block]) -> Direction:
         pairs, zero = [block.equations.pairs for block in blocks], self.sizes.scale
@@ -227,6 +234,7 @@ class Newton(NamedTuple):
         """Towards products of μ, with the `predictor`'s second-order term."""
         objective, path, zero = self.objective, self.path, jnp.zeros_like(mu)
         maps: list[Any] = [objective.design] if path.rows is not None else []
+        maps += [objective.l1] if path.l1 is not None else []
         maps += [objective.region] if path.limits is not None else []
         rhs, targets = self.point.gradient, []
         progress = 0 if path.limits is None else jnp.minimum(ratio(mu, self._highest_mu), 1)
@@ -234,7 +242,9 @@ class Newton(NamedTuple):
             aim = block.equations.pairs.aim(mu, block.resolution) - trust * last.slack * last.dual
             residual = block.residual - progress * block.relaxation
             if path.offset is None:  # at the finish, to chase x's rounding would disturb the duals
-                is_noise = jnp.abs(block.residual) <= 2 * block.resolution[None, :]
+                is_noise = jnp.abs(block.residual) <= 2 * jnp.broadcast_to(
+                    block.resolution, residual.shape
+                )
                 residual = jnp.where(self.is_finishing & (mu > 0) & is_noise, 0, residual)
             targets.append((aim, residual))
             rhs += rows.pull_back(block.equations.pull(*targets[-1]))
@@ -260,6 +270,8 @@ class Newton(NamedTuple):
             row_dual = (
                 None if path.row_dual is None else rows.pull(*targets[0]) + rows.weights * image
             )
+        if objective.l1 is not None:
+            changes.append(blocks[-2].equations.change(*targets[-2], objective.l1.times(step)))
         if path.limits is not None:
             changes.append(blocks[-1].equations.change(*targets[-1], objective.region.times(step)))
         doubt = zero
@@ -319,6 +331,9 @@ class Newton(NamedTuple):
             path = path._replace(rows=Pairs(slack, sides))
         if path.row_dual is not None and direction.row_dual is not None:
             path = path._replace(row_dual=path.row_dual + dual * direction.row_dual)
+        if path.l1 is not None and self.duals is not None and self.duals.l1 is not None:
+            pairs = Pairs(path.l1.slack, self.duals.l1.sides / self.sizes.unit)
+            path = path._replace(l1=pairs.moved(direction.changes[-2], primal, dual))
         if path.limits is not None:
             path = path._replace(limits=path.limits.moved(direction.changes[-1], primal, dual))
         return path

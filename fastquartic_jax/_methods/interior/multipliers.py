@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend.control import flag
-from ..._certify.candidate import Face, Held
+from ..._certify.candidate import TOUCHING, Face, Held
 from ..._certify.rays import proves_empty
 from .limit_duals import Probe
 from .mehrotra import Newton
@@ -30,15 +30,28 @@ def balance(newton: Newton, face: Face, probe: Probe, is_proven: Array) -> Balan
     lower, upper = jnp.where(face.touches, duals.sides, 0)  # a slack limit reports exactly 0
     side = jnp.where((region.lower == region.upper) & (upper == lower), 1, jnp.sign(upper - lower))
     if newton.solver.is_iterative and not len(region.rows):  # it would double a turn's cost
-        return Balance(Held(side, upper - lower), probe, flag(False))
+        return Balance(Held(side, upper - lower, _of_l1(newton, None)), probe, flag(False))
 
     multipliers = duals.sides[1] - duals.sides[0]
     unwanted = jnp.where(probe.is_on | is_proven, point.gradient, region.pull_back(multipliers))
-    change = duals.weights * region.times(newton.solve(unwanted))
+    step = newton.solve(unwanted)
+    change = duals.weights * region.times(step)
     held = Held(
         side, jnp.where(is_proven, region.admit(upper - lower - change, side), upper - lower)
     )
+    held = held._replace(l1=_of_l1(newton, jnp.where(is_proven, step, 0)))
     if not len(region.rows):
         return Balance(held, probe, flag(False))
     probe = probe._replace(correction=jnp.where(probe.is_on, probe.correction - change, 0))
     return Balance(held, probe, proves_empty(region, multipliers - change, point.x))
+
+
+def _of_l1(newton: Newton, step: Array | None) -> Held | None:
+    l1, duals, x = newton.objective.l1, newton.duals and newton.duals.l1, newton.point.x
+    if l1 is None or duals is None or newton.path.on_kink is None:
+        return None
+    residual, y = l1.residual(x), duals.multipliers
+    if l1.rows is not None:  # x can only come near such a kink
+        touches = jnp.abs(residual) <= TOUCHING * duals.resolution
+        residual = jnp.where((touches | newton.path.on_kink) & l1.is_present, 0, residual)
+    return Held(jnp.sign(residual), y if step is None else y - duals.weights * l1.times(step))
