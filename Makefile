@@ -82,6 +82,7 @@ store-notebooks: $(VENV)/has-dev
 bench: $(VENV)/has-bench
 	$(BIN)/python -m bench
 	$(BIN)/python examples/picture.py docs/fit.png
+	$(BIN)/python examples/lasso_path.py docs/path.png
 
 bench-quick: $(VENV)/has-bench
 	$(BIN)/python -m bench --quick

@@ -22,6 +22,7 @@ nav:
   - Reference:
       - interface.md
       - constraints.md
+      - l1.md
       - norms.md
       - statuses.md
       - derivatives.md

@@ -12,7 +12,7 @@ from fastquartic_jax._backend.versions import enable_x64
 
 from . import constrained_peers as bounded
 from . import host_peers as host
-from . import jax_peers, ours, packaged_peers, power_peers, problems
+from . import jax_peers, l1_peers, ours, packaged_peers, power_peers, problems
 from .newton import newton
 from .race import OURS, PAPER, PLAIN, Peer, race
 from .task import Task
@@ -90,11 +90,18 @@ _PEERS: dict[str, dict[str, Peer]] = {
         "yand-mvsk, CG": Peer(packaged_peers.yand(True), first_call_tunes=True),
     },
 }
+_WITH_L1 = {
+    "lasso": {"Proximal Newton": Peer(l1_peers.proximal_newton), "L-BFGS-B": Peer(l1_peers.lbfgsb)},
+    "portfolio": _CLARABEL | {"SLSQP": Peer(l1_peers.slsqp)},
+    "mesh": _CLARABEL,
+}
 # Clarabel has no float32. Optimistix is far behind in float64, and is left out to save time.
 _FLOAT64_ONLY = ("CVXPY Clarabel", "Optimistix BFGS")
 
 
 def peers_of(task: Task) -> dict[str, Peer]:
+    if task.l1 is not None:
+        return _WITH_L1[task.kind]
     if task.kind == "degenerate" and task.p == 2:
         return {"SciPy nnls": _on_host(bounded.least_squares)}
     if task.kind != "power":

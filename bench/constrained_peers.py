@@ -21,7 +21,7 @@ from .host_peers import (
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
-def _objective(arrays: tuple[Any, ...]) -> Function:
+def smooth_part(arrays: tuple[Any, ...]) -> Function:
     A = arrays[0]
 
     def regression(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -47,7 +47,7 @@ def nonnegative(method: str, from_least_squares: bool) -> Solver:
     """From 0, or from least squares with its negative coefficients set to 0."""
 
     def run(arrays: tuple[Any, ...], target: float, deadline: float) -> tuple[np.ndarray, int]:
-        (A, b), function = arrays, _objective(arrays)
+        (A, b), function = arrays, smooth_part(arrays)
         if from_least_squares:
             upper = gram(A)
             squares = np.diag(upper).copy()
@@ -85,7 +85,7 @@ def newton_by_nnls(arrays: tuple[Any, ...], target: float, deadline: float) -> t
     return x, steps
 
 
-def _simplex_scale(arrays: tuple[Any, ...], target: float) -> Any:
+def simplex_scale(arrays: tuple[Any, ...], target: float) -> Any:
     """What all columns share does not bend the objective along the simplex."""
     A = arrays[0]
     shared = times(A, np.full(A.shape[1], 1 / A.shape[1]))
@@ -94,7 +94,7 @@ def _simplex_scale(arrays: tuple[Any, ...], target: float) -> Any:
 
 
 def slsqp_on_simplex(arrays: tuple[Any, ...], target: float, deadline: float) -> tuple[Any, int]:
-    function, scale = _objective(arrays), _simplex_scale(arrays, target)
+    function, scale = smooth_part(arrays), simplex_scale(arrays, target)
 
     def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = function(scale * z)
@@ -110,7 +110,7 @@ def slsqp_on_simplex(arrays: tuple[Any, ...], target: float, deadline: float) ->
 
 def lbfgsb_on_simplex(arrays: tuple[Any, ...], target: float, deadline: float) -> tuple[Any, int]:
     """It takes no equality, so x = u / Σu for u ≥ 0."""
-    function, scale = _objective(arrays), _simplex_scale(arrays, target)
+    function, scale = smooth_part(arrays), simplex_scale(arrays, target)
 
     def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
         total = max(inner(scale, z), np.finfo(float).eps)

@@ -14,7 +14,7 @@ import fastquartic_jax as fq
 from fastquartic_jax._linalg.sparse import host
 
 from . import counts
-from .task import BOUNDED, SPARSE, STACKED, SUM_TO_ONE, Task
+from .task import BOUNDED, SPARSE, STACKED, SUM_TO_ONE, Penalty, Task
 
 
 class Way(NamedTuple):
@@ -28,10 +28,15 @@ _programs: dict[Any, Any] = {}
 
 
 def solve(
-    kind: str, p: float, solver: fq.FastQuartic, arrays: tuple[Any, ...], rtol: Any
+    kind: str,
+    p: float,
+    solver: fq.FastQuartic,
+    arrays: tuple[Any, ...],
+    rtol: Any,
+    l1: Penalty | None = None,
 ) -> fq.Solution:
     A = arrays[0]
-    options: dict[str, Any] = {"rtol": rtol, "solver": solver}
+    options: dict[str, Any] = {"rtol": rtol, "solver": solver, "l1": l1 and fq.L1(*l1)}
     if kind in BOUNDED:
         options["bounds"] = (0.0, None)
     if kind in SUM_TO_ONE:
@@ -39,6 +44,7 @@ def solve(
     if kind == "quartic":
         return fq.minimize(fq.Quartic(*arrays), **options)
     if kind == "portfolio":
+        options["l1"] = l1 and fq.L1(l1.weights * len(A) / (24 * arrays[2][2]), center=l1.center)
         return fq.minimize(_as_quartic(*arrays), **options)
     if p != 4:
         return fq.lp_regression(A, arrays[1], p, **options)
@@ -53,18 +59,20 @@ def _as_quartic(centred: Any, mean: Any, k: Any) -> fq.Quartic:
 
 
 def _arguments(task: Task) -> tuple[Any, ...]:
-    return task.arrays, task.arrays[0].dtype.type(task.accuracy)
+    return task.arrays, task.arrays[0].dtype.type(task.accuracy), task.l1
 
 
 def _signature(task: Task, way: Way) -> tuple[Any, ...]:
     """All that a program depends on."""
-    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), _arguments(task))
+    shapes = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a)), _arguments(task)
+    )
     return "nonnegative" if task.kind == "degenerate" else task.kind, task.p, way, shapes
 
 
 def _lower(kind: str, p: float, way: Way, shapes: Any) -> Any:
     function: Any = functools.partial(solve, kind, p, way.solver)
-    function = jax.vmap(function, (0, None)) if kind in STACKED else function
+    function = jax.vmap(function, (0, None, None)) if kind in STACKED else function
     with contextlib.nullcontext() if way.is_native else counts.with_plain_passes():
         return jax.jit(function).lower(*shapes)
 
@@ -102,5 +110,5 @@ class Entry:
 def enter(task: Task, way: Way = DEFAULT) -> Entry:
     if task.kind in SPARSE:
         plain = functools.partial(solve, task.kind, task.p, way.solver)
-        return Entry(plain, (task.arrays, task.accuracy), is_plain=True)
+        return Entry(plain, (task.arrays, task.accuracy, task.l1), is_plain=True)
     return Entry(_programs[_signature(task, way)], jax.device_put(_arguments(task)))

@@ -21,14 +21,17 @@ def _by_clarabel(task: Task) -> tuple[Any, int]:
     A = task.arrays[0]
     x = cp.Variable(A.shape[1], nonneg=task.kind in BOUNDED)
     tolerances = {"tol_gap_rel": task.accuracy / 4, "tol_gap_abs": 0, "tol_feas": task.accuracy}
+    penalty = 0 if task.l1 is None else task.l1.weights * cp.norm1(task.l1.residual(x))
     if task.kind == "portfolio":
         # Completing the fourth power leaves terms that CVXPY knows to be convex, as Σu = 0.
         _, mean, k = task.arrays
         shift = k[1] / (4 * k[2])
         fourth = k[2] * shift**4 * (cp.mean(cp.power(A / shift @ x + 1, 4)) - 1)
         square = (k[0] - 6 * k[2] * shift**2) / len(A) * cp.quad_form(x, cp.psd_wrap(A.T @ A))
-        goal = (fourth + square - mean @ x) / abs(task.target)
+        goal = (fourth + square - mean @ x + penalty) / abs(task.target)
         tolerances = {name: tolerance / 100 for name, tolerance in tolerances.items()}
+    elif task.p == 2:
+        goal = cp.sum_squares(A @ x - task.arrays[1]) + penalty
     else:
         goal = cp.pnorm(A @ x - task.arrays[1], 4)
     problem = cp.Problem(cp.Minimize(goal), [cp.sum(x) == 1] if task.kind in SUM_TO_ONE else [])

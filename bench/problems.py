@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import workloads
-from .task import SPARSE, Task
+from .task import SPARSE, Penalty, Task
 
 TITLES = {
     "float64": "Quartics in float64",
@@ -14,6 +14,7 @@ TITLES = {
     "sparse": "Sparse problems",
     "constrained": "Bounds",
     "powers": "Other norms",
+    "l1": "ℓ1 terms",
 }
 _POWERS = (1.5, 3, 8, 1, np.inf)
 _TINY = (200, 5)
@@ -34,11 +35,12 @@ class Problem(NamedTuple):
 
     def task(self, seed: int = 0) -> Task:
         drawn = workloads.draw(self.workload, seed)
-        arrays = tuple(part.astype(self.dtype, copy=False) for part in drawn)
+        l1 = drawn[-1] if isinstance(drawn[-1], Penalty) else None
+        arrays = tuple(part.astype(self.dtype, copy=False) for part in drawn if part is not l1)
         accuracy = 1e-10 if self.kind in ("dense", "batch", "targets", "quartic", "wide") else 1e-8
         accuracy = 1e-5 if self.dtype == "float32" else accuracy
-        time_cap = 20 if self.kind in SPARSE or self.p in (1, np.inf) else 3
-        return Task(self.kind, arrays, accuracy, self.p, time_cap=time_cap)
+        time_cap = 20 if self.kind in SPARSE or self.p in (1, np.inf) or l1 else 3
+        return Task(self.kind, arrays, accuracy, self.p, time_cap=time_cap, l1=l1)
 
 
 def power_name(p: float) -> str:
@@ -73,6 +75,11 @@ def _full() -> dict[str, list[Problem]]:
             *(Problem("portfolio", one) for one in workloads.PORTFOLIOS),
         ],
         "powers": [Problem("power", one, p=p) for p in _POWERS for one in workloads.POWERS],
+        "l1": [
+            *(Problem("lasso", one) for one in workloads.LASSOS),
+            Problem("portfolio", (workloads.trading_costs, 2_500, 400)),
+            Problem("mesh", (workloads.trend, 100_000), p=2),
+        ],
     }
 
 
@@ -94,4 +101,9 @@ def _tiny() -> dict[str, list[Problem]]:
             Problem("portfolio", (workloads.portfolio, *_TINY)),
         ],
         "powers": [Problem("power", (workloads.correlated, *_TINY), p=p) for p in _POWERS[-3:]],
+        "l1": [
+            Problem("lasso", (workloads.lasso, *_TINY, 2)),
+            Problem("portfolio", (workloads.trading_costs, *_TINY)),
+            Problem("mesh", (workloads.trend, 500), p=2),
+        ],
     }

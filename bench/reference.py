@@ -3,8 +3,10 @@
 An answer only serves as the start: a poor one costs more steps, and ends at the same value.
 """
 
+import warnings
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.linalg as la
 import scipy.optimize
@@ -19,6 +21,8 @@ _DAMPING = 1e-12  # of the Hessian's diagonal: it may be singular at a poor star
 
 def optimum(task: Task, start: np.ndarray) -> np.ndarray:
     start = np.nan_to_num(start, posinf=0, neginf=0)
+    if task.l1 is not None:
+        return np.asarray(_by_quadratic_programs(task, start))
     if task.batch_shape:
         task = task._replace(target=np.zeros(len(start)))
         return np.array([_by_newton(task.member(i), x) for i, x in enumerate(start)])
@@ -93,6 +97,30 @@ def _derivatives(task: Task, x: np.ndarray) -> tuple[Any, Any]:
     e = u - task.arrays[1]
     weights = np.maximum(np.abs(e), 1e-12 * np.abs(e).max()) ** (p - 2)
     return p * (weights * e) @ A, p * (p - 1) * (A.T * weights) @ A
+
+
+def _by_quadratic_programs(task: Task, x: np.ndarray) -> float:
+    """Newton's method, where Clarabel minimises each model together with the ℓ1 term."""
+    assert task.l1 is not None
+    A, tolerances = task.arrays[0], dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
+    for _ in range(_MAX_STEPS):
+        value, step = task.value(x), cp.Variable(len(x))
+        if task.kind in SPARSE or A.shape[0] < A.shape[1]:  # keep to the rows
+            e, p = A @ x - task.arrays[1], task.p
+            root = np.abs(e) ** (p / 2 - 1)
+            model = p * (p - 1) / 2 * cp.sum_squares(cp.multiply(root, A @ step + e / (p - 1)))
+        else:
+            gradient, hessian = _derivatives(task, x)
+            model = gradient @ step + cp.quad_form(step, cp.psd_wrap(hessian)) / 2
+        model += task.l1.weights * cp.norm1(task.l1.residual(x + step))
+        rules = [x + step >= 0, cp.sum(x + step) == 1] if task.kind in SUM_TO_ONE else []
+        with warnings.catch_warnings(action="ignore"):  # that it stopped short of such tolerances
+            cp.Problem(cp.Minimize(model / abs(value)), rules).solve(cp.CLARABEL, **tolerances)
+        x = min((x + t * np.asarray(step.value) for t in (1, 0.5, 0.1, 0)), key=task.value)
+        best = task.value(x)
+        if value - best <= _SHARPER * task.accuracy * abs(value):
+            return float(best)
+    raise ArithmeticError("The reference did not converge.")
 
 
 def _by_linear_programs(task: Task, x: np.ndarray) -> float:

@@ -11,13 +11,25 @@ SUM_TO_ONE = ("simplex", "portfolio")
 BOUNDED = ("nonnegative", "degenerate", *SUM_TO_ONE)
 
 
+class Penalty(NamedTuple):
+    """An ℓ1 term with one weight for all rows."""
+
+    weights: Any
+    rows: Any = None
+    center: Any = np.zeros(())
+
+    def residual(self, x: Any) -> Any:
+        return (x if self.rows is None else self.rows @ x) - self.center
+
+
 class Task(NamedTuple):
-    kind: str  # one of those above, or "dense", "targets", "wide", "quartic" or "power"
+    kind: str  # one of those above, or "dense", "targets", "wide", "quartic", "power", "lasso"
     arrays: tuple[Any, ...]  # (A, b), perhaps stacked; (A, c, G, T); or (centred, mean, k)
     accuracy: float  # relative to the optimal value
     p: float = 4
     target: np.ndarray = np.full((), np.nan)  # the value at which a peer may stop
     time_cap: float = np.inf
+    l1: Penalty | None = None
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -44,7 +56,8 @@ class Task(NamedTuple):
             x = np.maximum(x, 0)
         if self.kind in SUM_TO_ONE:
             x = x / x.sum(axis=-1, keepdims=True)
-        return objective(self.arrays, x, self.p)
+        penalty = 0 if self.l1 is None else self.l1.weights * np.abs(self.l1.residual(x)).sum()
+        return objective(self.arrays, x, self.p) + penalty
 
 
 # A contestant does its untimed set-up, and returns the call to time. That gives x and the steps.

@@ -3,6 +3,7 @@
 All share one shape, with absent rows and infinite limits to fill it, so one program serves them.
 """
 
+import warnings
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -196,7 +197,8 @@ def minimiser(cost, x, limits):
         rules = [limits.C @ x == limits.e, K[k < 1e19] @ x <= k[k < 1e19]]
     tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
     try:
-        cp.Problem(cp.Minimize(cost), rules).solve(solver="CLARABEL", **tight)
+        with warnings.catch_warnings(action="ignore"):  # any feasible point is an upper bound
+            cp.Problem(cp.Minimize(cost), rules).solve(solver="CLARABEL", **tight)
     except cp.SolverError:
         return None
     if x.value is None or any(np.max(rule.violation(), initial=0) > 1e-11 for rule in rules):

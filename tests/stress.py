@@ -12,6 +12,7 @@ from typing import NamedTuple
 import general_problems as general
 import hard_problems as hard
 import jax
+import l1_problems as penalised
 import large_problems as large
 import lineax as lx
 import numpy as np
@@ -105,6 +106,8 @@ class GeneralFamily(NamedTuple):
     seeds: int
     tables: tuple = general.TABLES
     may_refuse: float = 0  # this share of its problems
+    terms: tuple = (None,)  # the kinds of ℓ1 term
+    quantile: float | None = None
 
 
 GENERAL_FAMILIES = {
@@ -114,6 +117,13 @@ GENERAL_FAMILIES = {
     "hard_regions": GeneralFamily(
         (1, 2, np.inf), general.HARD_REGIONS, 3, general.HARD_TABLES, 0.01
     ),
+    "l1": GeneralFamily(
+        (1, 2, 4, np.inf), (None,), 1, penalised.TABLES, terms=penalised.OF_COEFFICIENTS
+    ),
+    "l1_in_regions": GeneralFamily(
+        (1, 4), ("simplex", "box"), 1, penalised.TABLES, 0.01, ("lasso", "centred", "trend")
+    ),
+    "quantiles": GeneralFamily((1.5, 2, 4), (None,), 2, quantile=0.05),
 }
 
 
@@ -153,7 +163,7 @@ def judge(case, solution, early):
 
 
 def run_general(name, seeds):
-    """Bounds, inequalities and other norms, at the default tolerance and at a loose one."""
+    """Limits, ℓ1 terms and other norms, at the default tolerance and at a loose one."""
     family, tally, began = (
         GENERAL_FAMILIES[name],
         Counter(dict.fromkeys(FAULTS, 0)),
@@ -162,17 +172,25 @@ def run_general(name, seeds):
     seeds, devices.TUNED_FOR_CPU = range(FIRST_SEED, FIRST_SEED + (seeds or family.seeds)), True
     jax.config.update("jax_enable_x64", True)
     for p, dtype in itertools.product(family.powers, (np.float64, np.float32)):
-        solve = jax.jit(general.solve, static_argnames="p", compiler_options=QUICK_COMPILER)
+        solve = jax.jit(penalised.solve, static_argnames="p", compiler_options=QUICK_COMPILER)
         tolerances = np.array([5e-13 if dtype == np.float64 else 4e-6, 1e-2], dtype)
-        for kind, shape, seed in itertools.product(family.tables, family.regions, seeds):
+        for kind, shape, term, seed in itertools.product(
+            family.tables, family.regions, family.terms, seeds
+        ):
             data, units = general.table(kind, seed)
-            case = general.in_dtype((data, shape and general.region(shape, seed, units)), dtype)
-            solutions = [jax.device_get(solve(*case, p=p, rtol=rtol)) for rtol in tolerances]
-            found = general.faults(*case, p, solutions, units)
+            limits = shape and general.region(shape, seed, units)
+            l1 = term and penalised.term(term, seed, data, p, units)
+            *case, level = general.in_dtype((data, limits, l1, family.quantile), dtype)
+            solutions = [jax.device_get(solve(*case, p, level, rtol=rtol)) for rtol in tolerances]
+            if l1 or level:
+                found = penalised.faults(*case, p, solutions, level, units)
+            else:
+                found = general.faults(*case[:2], p, solutions, units)
             faults = {FAULTS[0] if fault.startswith("false") else FAULTS[2] for fault in found}
             tally.update(["problems", solutions[0].status.name, *faults])
             if found:
-                print(f"  p {p} {kind} {shape} {dtype.__name__} seed {seed}: {found}", flush=True)
+                where = f"p {p} {kind} {shape} {term} {dtype.__name__} seed {seed}"
+                print(f"  {where}: {found}", flush=True)
         programs.forget()
         jax.clear_caches()
     return report(name, tally, began, family.may_refuse)

@@ -1,3 +1,4 @@
+import os
 import socket
 import subprocess
 import sys
@@ -11,13 +12,14 @@ from examples.several_hosts import own_rows
 
 pytestmark = pytest.mark.slow
 
-DEVICES = Path(__file__).with_name("devices.py")
-HOSTS = Path(__file__).parents[1] / "examples" / "several_hosts.py"
+ROOT = Path(__file__).parents[1]
+DEVICES, HOSTS = ROOT / "tests" / "devices.py", ROOT / "examples" / "several_hosts.py"
 
 
 def launch(*arguments):
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    return subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(ROOT)}, text=True, **pipes)
 
 
 def finish(*processes):

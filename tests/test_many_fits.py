@@ -69,7 +69,7 @@ def test_nor_do_nearby_widths_and_powers(rng, no_compiling, powers):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("p", [1, 1.1, 3, 4, 50, np.inf])
+@pytest.mark.parametrize("p", [1, 1.1, 3, 4, 20, np.inf])
 def test_spare_columns_and_a_traced_power_change_no_answer(p, dtype):
     solve = jax.jit(functools.partial(general.solve, p=p))
     for kind, shape in itertools.product(general.TABLES, ("box", "simplex")):

@@ -75,7 +75,7 @@ def test_a_zero_pivot_does_not_leave_the_last_factor_in_use():
 
     def solve_with(diagonal):
         numbers = np.ones(2), np.ones(1), np.ones(2), np.ones(0), np.full(2, diagonal)
-        return host.solve_on_host("test", (1, 2), indices, numbers, np.ones(2))
+        return host.solve_on_host("test", (1, 2), indices, numbers, np.ones(2), in_place=False)
 
     np.testing.assert_allclose(solve_with(1.0), 1 / 3)
     assert np.isnan(solve_with(0.0)).all()

@@ -189,7 +189,7 @@ class InteriorPoint(Method):
         curvature = inner(last.factor.weights, objective.design.row_squares) / len(last.point.x)
         curvature += objective.penalty_weight * largest(objective.penalty.diagonal())
         curvature += path.mu * unit / jnp.square(path.radius)
-        spread = roundoff(unit.dtype) ** (0.6 if self.solver.is_iterative else 1.5)
+        spread = roundoff(unit.dtype) ** (7 / 8 if self.solver.is_iterative else 1.5)
         return jnp.maximum(path.spread.softening / unit, spread / curvature)
 
     def _start(self, state: State, iterate: Iterate) -> tuple[State, Iterate]:
