@@ -111,7 +111,7 @@ def faults(data, limits, l1, p, solutions, quantile=None, units=1.0):
         if sol.value - best > sol.gap + slack:
             found.append("false: the gap understates the error")
     if l1 is not None and first.converged and first.gap < 1e-4 * first.value:
-        if 2 <= p < np.inf and imbalance(data, limits, l1, p, first, quantile) > 10 * eps**0.4:
+        if 2 <= p < np.inf and imbalance(data, limits, l1, p, first, quantile) > eps**0.25:
             found.append("false: the multipliers do not balance")
         if np.any(np.abs(first.multipliers.l1) > l1.weights):
             found.append("false: a multiplier exceeds its weight")

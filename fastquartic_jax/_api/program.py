@@ -68,7 +68,7 @@ def _calls_for_a_factor(
 ) -> bool:
     """Whether an iterative solver could prove nothing, where a d×d factor may."""
     A = shared.A
-    if isinstance(A, DenseMatrix) or solver.linear_solver == "auto" or not solver.fallback:
+    if solver.linear_solver == "auto" or not solver.fallback:
         return False
     entries = sum(map(len, A.values)) if isinstance(A, SparseMatrix) else sum(A.shape)
     is_refused = Status.ILL_CONDITIONED.code in np.asarray(solution.status.code)

@@ -190,14 +190,12 @@ def choose_solver(
 
 
 def solver_for_dense(inputs: dict[str, Any], solver: FastQuartic) -> FastQuartic:
-    """A lasso leaves its row space. But most of a wide one's coefficients lie on their kinks, so
-    its Newton systems are nearly diagonal, and need no d×d factor."""
+    """A wide lasso leaves A's row space, but its Newton systems have a factor of A's rows."""
     n, d = inputs["A"].shape
-    is_lasso = "l1.weights" in inputs and not {"l1.rows", "C", "F", "G", "T", "T.weights"} & set(
-        inputs
-    )
+    others = {"l1.rows", "C", "F", "G", "T", "T.weights"}
+    is_lasso = "l1.weights" in inputs and others.isdisjoint(inputs)
     is_wide = d >= max(_WIDE_LASSO_COLUMNS, 4 * n)
-    return replace(solver, linear_solver="cg") if is_lasso and is_wide else solver
+    return replace(solver, linear_solver="direct" if is_lasso and is_wide else "auto")
 
 
 def _check_host() -> None:

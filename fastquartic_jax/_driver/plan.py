@@ -14,10 +14,7 @@ _COMPACT_ENTRIES = 2**13  # so small an A gains nothing from a Gram matrix with 
 
 def plan_for(shared: Shared, target: Target, settings: Settings) -> Plan:
     options, A = settings.solver, shared.A
-    care, is_dense = (
-        _care(shared, options),
-        isinstance(A, DenseMatrix) and options.linear_solver != "cg",
-    )
+    care, is_dense = _care(shared, options), _is_dense(shared, options)
     others = shared.G, shared.T, shared.C, shared.F, target.c
     # Only a Hessian of all rows can certify a cubic term, or solve least squares at once. The
     # paper's constants need them all too.
@@ -37,13 +34,17 @@ def plan_for(shared: Shared, target: Target, settings: Settings) -> Plan:
     )
 
 
+def _is_dense(shared: Shared, options: FastQuartic) -> bool:
+    return isinstance(shared.A, DenseMatrix) and options.linear_solver == "auto"
+
+
 def _care(shared: Shared, options: FastQuartic) -> Care:
     """Without a fallback, a problem that the quick method cannot even try still gets solved."""
     if shared.is_quartic:
         is_quick = bool(options.refine or not options.fallback)
     elif shared.l1_rows is not None:  # pivots know only the kinks of coefficients
         is_quick = False
-    elif isinstance(shared.A, DenseMatrix) and options.linear_solver != "cg":
+    elif _is_dense(shared, options):
         has_few_limits = shared.F is None or len(shared.F) <= 2 * shared.A.shape[1] + _SPARE_ROWS
         is_quick = bool(options.refine) and shared.loss.suits_descent and has_few_limits
     else:

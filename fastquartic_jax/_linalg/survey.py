@@ -21,7 +21,8 @@ from .dense.subspace import find_subspace, is_doubtful
 from .dense.wide import Reduced, WideSolver
 from .matrix import Design
 from .normal import Factor, NormalSolver, Penalty
-from .sparse.solver import SparseSolver, curves_down_anywhere
+from .sparse.solver import curves_down_anywhere
+from .sparse.woodbury import iterative_solver
 
 _TPU_MARGIN = 16  # a TPU's eigenvalues may be off by 17√d roundoffs of the largest
 
@@ -49,7 +50,7 @@ class Survey(NamedTuple):
 def survey(design: Design, penalty: Penalty, freedom: Freedom | None, plan: Plan) -> Survey:
     weights, one, no = design.even_weights(), jnp.ones((), penalty.ridge.dtype), flag(False)
     if plan.linear_solver != "auto":
-        sparse = SparseSolver(design, penalty, plan.linear_solver == "direct")
+        sparse = iterative_solver(design, penalty, plan.linear_solver)
         not_convex = no if penalty.matrix is None else curves_down_anywhere(penalty)
         factor = sparse.factorise(weights, one, None)
         return Survey(sparse, factor, None, count(-1), flag(True), not_convex, no)
@@ -140,7 +141,7 @@ def careful_solver(
 ) -> tuple[NormalSolver, Any]:
     """For the space that a survey found, with something for a factor to be `like`."""
     if space is None:
-        return SparseSolver(design, penalty, linear_solver == "direct"), None
+        return iterative_solver(design, penalty, linear_solver), None
     like = Roots.in_basis(space.basis, None, space.restricted)
     if space.reduction is None:
         return DenseSolver(design, penalty, root_of_g(penalty)[0], space.null_part), like

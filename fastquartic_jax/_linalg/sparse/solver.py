@@ -6,7 +6,7 @@ Nothing of size n×d or d×d is formed. A factor holds only M's row weights and 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -30,6 +30,13 @@ _CONVEXITY_STEPS = 200
 _WEAKEST_SOUGHT = 1e-11
 # A quick solve with less curvature than this, beside the diagonal's, may be mostly null.
 _SUSPECT_CURVATURE = 1e-7
+_FIRM = 16  # roundoffs of M's diagonal, which a pivot's rounding cannot undo
+
+
+class Preconditioner(NamedTuple):
+    diagonal: Array  # M's
+    lone: Array  # its part from A's rows of one entry, which is sought beside an ℓ1 term's rows
+    of_rows: Any = None  # see `woodbury`
 
 
 class SparseSolver(NormalSolver):
@@ -46,19 +53,19 @@ class SparseSolver(NormalSolver):
         self, weights: Array, penalty_weight: Array, like: Any, curvature: Curvature | None = None
     ) -> Factor:
         diagonal = self.design.gram_diagonal(weights) + self._small_diagonal(penalty_weight)
-        one = jnp.ones_like(penalty_weight)
-        return Factor(
-            weights,
-            None,
-            penalty_weight,
-            one,
-            one,
-            one,
-            flag(False),
-            flag(False),
-            flag(True),
-            diagonal,
-        )
+        one, no, A = jnp.ones_like(penalty_weight), flag(False), self.design.matrix
+        state = Preconditioner(diagonal, jnp.zeros_like(diagonal))
+        if self._has_other_rows and isinstance(A, SparseMatrix):
+            values, rows, _ = A.triplets()
+            entries = jax.ops.segment_sum((values != 0).astype(jnp.int32), rows, len(weights))
+            state = state._replace(
+                lone=self.design.gram_diagonal(jnp.where(entries == 1, weights, 0))
+            )
+        return Factor(weights, None, penalty_weight, one, one, one, no, no, ~no, state)
+
+    @property
+    def _has_other_rows(self) -> bool:
+        return self.limits is not None and bool(self.limits.others)
 
     def _small_diagonal(self, penalty_weight: Array) -> Array:
         diagonal = penalty_weight * self.penalty.diagonal()
@@ -120,11 +127,20 @@ class SparseSolver(NormalSolver):
 
     def smooth(self, factor: Factor, residual: Array) -> tuple[Array, Array]:
         diagonal = _diagonal(factor)
-        if self.direct:
-            smoothed = by_device(_SHIFTED_SOLVE, residual, self, factor)
-        else:
-            smoothed = ratio(residual, diagonal)
+        smoothed = (
+            self._shifted_solve(factor, residual) if self.direct else ratio(residual, diagonal)
+        )
         return smoothed, inner(residual, smoothed)
+
+    def _shifted_solve(self, factor: Factor, rhs: Array) -> Array:
+        solution: Array = by_device(_SHIFTED_SOLVE, rhs, self, factor)
+        return solution
+
+    def _held(self, factor: Factor) -> Array:
+        """A diagonal that M exceeds, if G and T are absent or convex."""
+        held = factor.penalty_weight * self.penalty.ridge
+        held += 0 if self.limits is None else self.limits.diagonal
+        return held + factor.multiple * jnp.asarray(factor.state.lone)
 
     @property
     def _shift(self) -> float:
@@ -148,7 +164,12 @@ class SparseSolver(NormalSolver):
         assert isinstance(A, SparseMatrix)
         values, rows, columns = A.triplets()
         g_values, g_rows, g_columns = values[:0], rows[:0], rows[:0]
-        extra = factor.penalty_weight * self.penalty.ridge + self._shift * diagonal
+        shift = self._shift * diagonal
+        if self._has_other_rows:  # beside stiff rows, a shift would drown all the others
+            shift = jnp.where(
+                jnp.all(self._held(factor) >= _FIRM * roundoff(float) * diagonal), 0, shift
+            )
+        extra = factor.penalty_weight * self.penalty.ridge + shift
         extra += 0 if self.limits is None else self.limits.diagonal
         if isinstance(G, SparseMatrix):
             g_values, g_rows, g_columns = G.triplets()
@@ -248,8 +269,7 @@ class SparseSolver(NormalSolver):
         """A ridge or a barrier on every variable bounds it at once. Where one is below rounding
         level, the probe leaves it out, so that it does not blur a null direction."""
         u, diagonal = roundoff(factor.multiple.dtype), _diagonal(factor)
-        held = factor.penalty_weight * self.penalty.ridge
-        held += 0 if self.limits is None else self.limits.diagonal
+        held = self._held(factor)
         is_firm = held >= u * diagonal
         penalty = replace(self.penalty, ridge=jnp.where(is_firm, self.penalty.ridge, 0))
         limits = self.limits
@@ -336,7 +356,7 @@ class SparsePencil(Pencil):
         return hessian._replace(
             weights=hessian.weights + shift * metric.weights,
             penalty_weight=hessian.penalty_weight + shift * metric.penalty_weight,
-            state=_diagonal(hessian) + shift * _diagonal(metric),
+            state=hessian.state._replace(diagonal=_diagonal(hessian) + shift * _diagonal(metric)),
         )
 
 
@@ -360,4 +380,5 @@ def curves_down_anywhere(penalty: Penalty) -> Array:
 
 
 def _diagonal(factor: Factor) -> Array:
-    return factor.multiple * factor.state
+    diagonal: Array = factor.multiple * factor.state.diagonal
+    return diagonal
