@@ -43,6 +43,14 @@ def test_a_term_on_the_coefficients_agrees_with_cvxpy(p, dtype):
     assert not audit(p, dtype, TABLES, ("overwhelming",), (None,))
 
 
+def test_a_weight_that_is_large_enough_gives_exact_zeros():
+    for kind, seed in itertools.product(("wide", "dependent"), range(1000, 1008)):
+        data, _ = general.table(kind, seed)
+        case = data, general.Limits.of(), penalised.term("overwhelming", seed, data, 4)
+        sol = solve(*general.in_dtype(case, "f4"), p=4)
+        assert sol.converged and not sol.x.any()
+
+
 @pytest.mark.parametrize("p, dtype", [slow(2, "f4"), slow(1, "f8")])
 def test_a_term_on_other_rows_agrees_with_cvxpy(p, dtype):
     assert not audit(p, dtype, TABLES, penalised.OF_ROWS, (None, "nonnegative"))

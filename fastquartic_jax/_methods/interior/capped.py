@@ -70,7 +70,9 @@ def first_pairs(l1: L1Term, x: Array, mu: Array) -> Pairs:
     return Pairs(parts, jnp.where(cap[None, :] > 0, mu / parts, 0))
 
 
-def is_on_kink(l1: L1Term, change: Pairs, before: Array, x: Array, is_lenient: Array) -> Array:
+def is_on_kink(
+    l1: L1Term, change: Pairs, before: Array, x: Array, radius: Array, is_lenient: Array
+) -> Array:
     """At the end x of a predictor that made this change, from the point `before`.
 
     A row whose cap is too small to matter keeps its dual variables too, but not near its kink.
@@ -78,6 +80,7 @@ def is_on_kink(l1: L1Term, change: Pairs, before: Array, x: Array, is_lenient: A
     lower, upper = change.dual > _ON_KINK_KEEPS - 1
     old, new = (jnp.abs(l1.times(at) - l1.center) for at in (before, x))
     negligible = jnp.where(is_lenient, roundoff(x.dtype) ** 0.5 * largest(x), 4 * l1.resolution(x))
+    negligible += roundoff(x.dtype) * radius  # all of x may be 0
     return lower & upper & l1.is_present & (new <= jnp.maximum(_CLOSER * old, negligible))
 
 

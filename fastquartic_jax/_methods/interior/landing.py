@@ -45,7 +45,7 @@ def advance(
     if (l1 := objective.l1) is not None:
         start = point.x if offset is None else point.x + offset.step
         end, change = start + step.predictor.step, step.predictor.changes[-2]
-        on_kink = is_on_kink(l1, change, start, end, finish.snaps_weak)
+        on_kink = is_on_kink(l1, change, start, end, path.radius, finish.snaps_weak)
         path = path._replace(on_kink=on_kink)
         if l1.rows is None:
             x = objective.region.place(jnp.where(finish.is_on & on_kink, l1.center, x))
