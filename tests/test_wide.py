@@ -35,9 +35,14 @@ def centred(rng):
     return A - A.mean(0), ROWS - 1
 
 
-def graded(rng):
+def graded(rng, decades=3.5):
     rotation = np.linalg.qr(rng.normal(size=(ROWS, ROWS)))[0]
-    return (rotation * np.logspace(0, -3.5, ROWS)) @ plain(rng)[0], ROWS
+    return (rotation * np.logspace(0, -decades, ROWS)) @ plain(rng)[0], ROWS
+
+
+def mildly_graded(rng):
+    """Cholesky finds a basis, in two passes."""
+    return graded(rng, 1.6)
 
 
 def table(rng):
@@ -67,7 +72,7 @@ def narrow_bumps(rng):
 
 
 KINDS = [plain, unlike_units, few_large_columns, repeated_and_empty_rows, centred, graded]
-KINDS += [table, few_large_entries, large_total, narrow_bumps]
+KINDS += [table, few_large_entries, large_total, narrow_bumps, mildly_graded]
 
 
 def minimiser(A, b, ridge, rank):
