@@ -24,6 +24,11 @@ class Cubic(eqx.Module):
     def terms(self, x: Array) -> Array:
         """Numbers that add up to `value`, each right to its last digits."""
 
+    def bends(self, x: Array, step: Array) -> tuple[Array, Array]:
+        """The coefficients of t and of t² in the gradient at `x + t step`."""
+        gradient = jax.grad(self.value)
+        return jax.jvp(gradient, (x,), (step,))[1], gradient(step)
+
     def hessian(self, x: Array) -> Array:
         hessian: Array = jax.hessian(self.value)(x)
         return hessian
@@ -44,6 +49,10 @@ class DenseCubic(Cubic):
 
     def value(self, x: Array) -> Array:
         return inner(x, dot(dot(self.entries, x), x))
+
+    def bends(self, x: Array, step: Array) -> tuple[Array, Array]:
+        hessian = self.hessian(step)
+        return dot(hessian, x), dot(hessian, step) / 2
 
     def terms(self, x: Array) -> Array:
         rows = DenseMatrix(self.entries.reshape(-1, len(x)))
@@ -79,6 +88,11 @@ class RowCubic(Cubic):
 
     def terms(self, x: Array) -> Array:
         return self.weights * self.rows.exact_times(x, jnp.zeros((), x.dtype)).value ** 3
+
+    def bends(self, x: Array, step: Array) -> tuple[Array, Array]:
+        at, along = self.rows.push_forward(x), self.rows.push_forward(step)
+        weighted = 3 * self.weights * along
+        return self.rows.pull_back(2 * weighted * at), self.rows.pull_back(weighted * along)
 
     def hessian(self, x: Array) -> Array:
         """In one product, where autodiff takes two, and with no copy of tall rows."""

@@ -56,7 +56,7 @@ class Ray(NamedTuple):
 
     direction: Direction
     line: Search
-    bends: Array | None  # the rows' gradient along it is a cubic, and these are its coefficients
+    bends: list[Array] | None  # f's gradient along it is a cubic, and these are its coefficients
 
 
 class Level(NamedTuple):
@@ -253,32 +253,39 @@ class Objective(NamedTuple):
             return Ray(direction, self.line(point, direction), None)
         scale = self.design.column_scale
         image, pulls, sums = quartic.step(*self.fused_operands, scale * step, point.residual)
-        line = self._small_line(point, step).with_rows(*sums)
-        return Ray(Direction(step, image), line, scale[None, :] * pulls)
+        first, second, third = scale[None, :] * pulls
+        bends, linear = [12 * first, 12 * second, 4 * third], inner(point.gradient, step)
+        quadratic = cubic = zero = jnp.zeros_like(linear)
+        if not self.penalty.is_zero:
+            of_penalty = self.penalty_weight * self.penalty.times(step)
+            bends[0], quadratic = bends[0] + of_penalty, inner(of_penalty, step) / 2
+        if self.cubic is not None:
+            own = self.cubic.bends(self.cubic_scale * point.x, self.cubic_scale * step)
+            first, second = (self.cubic_weight * self.cubic_scale * bend for bend in own)
+            bends[:2] = bends[0] + first, bends[1] + second
+            quadratic, cubic = quadratic + inner(first, step) / 2, inner(second, step) / 3
+        line = Line(linear, quadratic, cubic, zero).with_rows(*sums)
+        return Ray(Direction(step, image), line, bends)
 
     def follow(self, point: Point, ray: Ray, length: Array) -> Point:
-        pull = None
+        change = None
         if ray.bends is not None:
             first, second, third = ray.bends
-            pull = length * (12 * first + length * (12 * second + 4 * length * third))
-        return self.advance(point, ray.direction.scaled(length), pull)
+            change = length * (first + length * (second + length * third))
+        return self.advance(point, ray.direction.scaled(length), change)
 
-    def advance(self, point: Point, direction: Direction, pull: Array | None = None) -> Point:
-        """Update the gradient by its change, whose rounding error shrinks with the step.
-
-        `pull` is the rows' part of that change, if it is known.
-        """
+    def advance(self, point: Point, direction: Direction, change: Array | None = None) -> Point:
+        """Update the gradient by its `change`, whose rounding error shrinks with the step."""
         step, image = direction
         residual, travel = point.residual + image, point.travel + jnp.abs(step)
-        if pull is None:
-            change = self.loss.slope_change(residual, image)
-            if change is None:
+        if change is None:
+            of_slopes = self.loss.slope_change(residual, image)
+            if of_slopes is None:
                 return self.point(point.x + step, residual)._replace(travel=travel)
-            pull = self.design.pull_back(change)
-        gradient = point.gradient + pull
-        if self.has_small_terms:
-            gradient += derivative(jax.grad(self.small_part), step)(point.x + step / 2)
-        return Point(point.x + step, residual, gradient, travel)
+            change = self.design.pull_back(of_slopes)
+            if self.has_small_terms:
+                change += derivative(jax.grad(self.small_part), step)(point.x + step / 2)
+        return Point(point.x + step, residual, point.gradient + change, travel)
 
     def line(self, point: Point, direction: Direction) -> Search:
         small = self._small_line(point, direction.step)
