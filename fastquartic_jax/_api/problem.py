@@ -81,8 +81,9 @@ def read_problem(
         )
     dense = not is_sparse(inputs["A"]) and not is_operator(inputs["A"])
     if dense:
-        _check_dense(inputs["A"].shape, is_complex, solver)
         solver = sparse.solver_for_dense(inputs, solver)
+        if solver.linear_solver == "auto":
+            _check_columns(inputs["A"].shape, is_complex)
     else:
         solver = sparse.choose_solver(inputs, is_complex, solver, norm)
     small = may_pad and padding.is_small(inputs)
@@ -244,14 +245,10 @@ def _check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
             )
 
 
-def _check_dense(shape: tuple[int, int], is_complex: bool, solver: FastQuartic) -> None:
+def _check_columns(shape: tuple[int, int], is_complex: bool) -> None:
     limit = MAX_DENSE_COLUMNS // (2 if is_complex else 1)
     if shape[1] > limit:
         raise ValueError(
             f"A has shape {shape}, but a dense solve holds several d×d matrices and is limited to "
             f"d = {limit}. Pass A as a sparse matrix or a Lineax operator."
-        )
-    if solver.linear_solver == "cg":
-        raise ValueError(
-            "linear_solver='cg' needs A as a sparse matrix or a Lineax operator; A is dense."
         )

@@ -191,6 +191,10 @@ def choose_solver(
 
 def solver_for_dense(inputs: dict[str, Any], solver: FastQuartic) -> FastQuartic:
     """A wide lasso leaves A's row space, but its Newton systems have a factor of A's rows."""
+    if solver.linear_solver == "cg":
+        raise ValueError(
+            "linear_solver='cg' needs A as a sparse matrix or a Lineax operator; A is dense."
+        )
     n, d = inputs["A"].shape
     others = {"l1.rows", "C", "F", "G", "T", "T.weights"}
     is_lasso = "l1.weights" in inputs and others.isdisjoint(inputs)
