@@ -72,6 +72,8 @@ def conclude(
     trusted = (null_gain == 0) | (null_gain < u * verdict.scale)
     if not has_region:
         trusted &= ~solver.is_too_weak(first_factor, point.x, image)
+    if objective.l1 is not None:
+        trusted &= by_descent | (objective.l1.overstatement(point.x) <= verdict.gap / 64)
     # Along such a direction x may grow, and its rounding level with it, so ask for b's.
     allowed = limits.rtol * verdict.value + objective.loss.value(u**0.75 * objective.b_norm)
     unproven = ~trusted & ~(

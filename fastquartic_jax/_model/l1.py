@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.matrix import Design
-from .._numerics import is_positive, power_of_two, reciprocal, roundoff
+from .._numerics import is_positive, power_of_two, reciprocal, roundoff, tiny
 from .._passes.exact import error_share
 from .._reductions import largest, total
 from .data import Shared, Target
@@ -48,6 +48,17 @@ class L1Term(NamedTuple):
     def cap(self) -> Array:
         cap = self.weights * self.per_value * (self.row_size * reciprocal(self.unit))
         return jnp.minimum(cap * self.per_value, self.most_cap)
+
+    @property
+    def path_cap(self) -> Array:
+        """For the interior-point method, in which a smaller one's weight would underflow."""
+        return jnp.where(
+            self.is_present, jnp.maximum(self.cap, tiny(self.unit.dtype) ** (1 / 3)), 0
+        )
+
+    def overstatement(self, x: Array) -> Array:
+        """What `path_cap` adds to the term."""
+        return total((self.path_cap - self.cap) * jnp.abs(self.residual(x)))
 
     @property
     def is_present(self) -> Array:

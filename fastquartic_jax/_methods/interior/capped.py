@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._certify.duality import L1Duals
 from ..._model.l1 import L1Term
-from ..._numerics import roundoff, tiny
+from ..._numerics import roundoff
 from ..._reductions import largest
 from .complementarity import Pairs, Split, central_parts
 
@@ -25,7 +25,7 @@ class Capped(NamedTuple):
     @staticmethod
     def of(l1: L1Term, stored: Pairs, unit: Array, softening: Array) -> "Capped":
         """The nearer end defines y, so rounding cannot build up."""
-        cap, sides = _cap(l1), stored.dual * unit
+        cap, sides = l1.path_cap, stored.dual * unit
         nearer = jnp.minimum(jnp.minimum(*sides), cap)
         is_upper = sides[1] < sides[0]
         sides = jnp.where(
@@ -65,7 +65,7 @@ class Capped(NamedTuple):
 
 def first_pairs(l1: L1Term, x: Array, mu: Array) -> Pairs:
     """On the central path."""
-    cap = _cap(l1)
+    cap = l1.path_cap
     parts = central_parts(l1.times(x) - l1.center, mu / jnp.where(cap > 0, 2 * cap, 1))
     return Pairs(parts, jnp.where(cap[None, :] > 0, mu / parts, 0))
 
@@ -82,8 +82,3 @@ def is_on_kink(
     negligible = jnp.where(is_lenient, roundoff(x.dtype) ** 0.5 * largest(x), 4 * l1.resolution(x))
     negligible += roundoff(x.dtype) * radius  # all of x may be 0
     return lower & upper & l1.is_present & (new <= jnp.maximum(_CLOSER * old, negligible))
-
-
-def _cap(l1: L1Term) -> Array:
-    """A smaller one's weight would underflow."""
-    return jnp.where(l1.is_present, jnp.maximum(l1.cap, tiny(l1.unit.dtype) ** (1 / 3)), 0)

@@ -7,11 +7,12 @@ from jax import Array
 
 from ..._certify.duality import RESOLUTION_MARGIN, RowDuals
 from ..._elementary import power
+from ..._linalg.normal import Factor, NormalSolver
 from ..._model.kinks import OUTLIER, typical_size, within_range
 from ..._model.objective import Direction, Objective, Point
 from ..._model.region import outward
 from ..._numerics import positive_or_one, roundoff
-from ..._reductions import largest, reduced, total
+from ..._reductions import inner, largest, reduced, total
 from .capped import first_pairs
 from .complementarity import Limited, Pairs, Split, central_parts
 from .flat_face import Spread
@@ -179,6 +180,21 @@ def limit_pairs(objective: Objective, path: Path, unit: Array) -> Limited | None
         return None
     softening = jnp.where(objective.region.is_bound, 0, path.spread.softening / unit)
     return Limited(path.limits._replace(dual=path.limits.dual * unit), softening)
+
+
+def l1_softening(
+    objective: Objective, solver: NormalSolver, path: Path, last: Factor, unit: Array
+) -> Array:
+    """A large cap must not give its row a weight that no factor can resolve beside A's. A
+    coefficient's only adds to M's diagonal."""
+    if objective.l1 is None or objective.l1.rows is None:
+        return jnp.zeros_like(unit)
+    design = objective.design
+    curvature = inner(last.weights, design.row_squares) / len(design.column_scale)
+    curvature += objective.penalty_weight * largest(objective.penalty.diagonal())
+    curvature += path.mu * unit / jnp.square(path.radius)
+    spread = roundoff(unit.dtype) ** (7 / 8 if solver.is_iterative else 1.5)
+    return jnp.maximum(path.spread.softening / unit, spread / curvature)
 
 
 def held_limits(path: Path, resolution: Array) -> Array:

@@ -25,11 +25,20 @@ from ..._linalg.dense.solver import Roots
 from ..._linalg.normal import NormalSolver, Stiffness
 from ..._model.objective import Level, Objective, Point
 from ..._numerics import ratio, roundoff
-from ..._reductions import Peak, inner, largest, reduced, total
+from ..._reductions import Peak, largest, reduced, total
 from ..._status import Status, first_that_holds
 from ..method import Iterate, Method, Outlook
 from .capped import Capped
-from .central_path import Path, Sizes, first_path, limit_pairs, measure_sizes, row_duals, row_pairs
+from .central_path import (
+    Path,
+    Sizes,
+    first_path,
+    l1_softening,
+    limit_pairs,
+    measure_sizes,
+    row_duals,
+    row_pairs,
+)
 from .goals import Goals, row_rounding
 from .incumbent import Incumbent
 from .landing import Finish, advance
@@ -161,7 +170,9 @@ class InteriorPoint(Method):
             held = Held(jnp.zeros_like(lower), upper - lower)
             rounding += total(pairs.pairs.rounding_level(of_limits.resolution))
         if objective.l1 is not None and path.l1 is not None and duals and held:
-            softening = self._l1_softening(objective, path, iterate.candidate, sizes.unit)
+            softening = l1_softening(
+                objective, self.solver, path, iterate.candidate.factor, sizes.unit
+            )
             capped = Capped.of(objective.l1, path.l1, sizes.unit, softening)
             of_l1, sensitivity = capped.duals(
                 objective.l1, x, jnp.where(state.probe.is_on, room, 0)
@@ -178,19 +189,6 @@ class InteriorPoint(Method):
         goals = Goals.of(objective, limits, sizes, rounding, of_heavy_rows, state.start.negligible)
         iterate = iterate.with_candidate(point=point, held=held, duals=duals, level=level)
         return state._replace(sizes=sizes, goals=goals), iterate
-
-    def _l1_softening(
-        self, objective: Objective, path: Path, last: Candidate, unit: Array
-    ) -> Array:
-        """A large cap must not give its row a weight that no factor can resolve beside A's. A
-        coefficient's only adds to M's diagonal."""
-        if objective.l1 is None or objective.l1.rows is None:
-            return jnp.zeros_like(unit)
-        curvature = inner(last.factor.weights, objective.design.row_squares) / len(last.point.x)
-        curvature += objective.penalty_weight * largest(objective.penalty.diagonal())
-        curvature += path.mu * unit / jnp.square(path.radius)
-        spread = roundoff(unit.dtype) ** (7 / 8 if self.solver.is_iterative else 1.5)
-        return jnp.maximum(path.spread.softening / unit, spread / curvature)
 
     def _start(self, state: State, iterate: Iterate) -> tuple[State, Iterate]:
         objective, (point, factor, *_), start = self.objective, iterate.candidate, state.start
