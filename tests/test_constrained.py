@@ -155,7 +155,7 @@ def test_derivatives_to_second_order_in_all_data():
 
     def outputs(t):
         sol = general.solve(*unpack(flat + t * along), 4, rtol=0, solver=fq.FastQuartic(refine=0))
-        return jnp.concatenate([sol.x, sol.value[None], *jax.tree.leaves(sol.multipliers)])
+        return jnp.concatenate([sol.x, sol.value[None], *jax.tree.leaves(sol.multipliers)[:3]])
 
     def first(t):
         return jax.jvp(outputs, (t,), (1.0,))

@@ -167,7 +167,7 @@ def test_the_bounds_on_a_power_s_conjugate_hold(p):
         ({"p": 0.5}, ValueError, "not convex"),
         ({"p": np.nan}, ValueError, "NaN"),
         ({"p": "2"}, TypeError, "real number"),
-        ({"p": 2, "quantile": 0.5}, ValueError, "needs p = 1"),
+        ({"p": np.inf, "quantile": 0.5}, ValueError, "needs a finite p"),
         ({"p": 1, "quantile": 1.0}, ValueError, "between 0 and 1"),
         ({"p": 1, "quantile": [0.1, 0.9]}, ValueError, "vmap"),
         ({"p": 3, "b": DATA.b + 1j}, TypeError, "Complex"),

@@ -63,7 +63,7 @@ class Reduction(NamedTuple):
     basis: Array
     stretch: Array
     matrix: Array  # A in those variables, without its row scale
-    terms: Array  # at least the sum of the squares of the terms in each of its entries
+    terms: Array  # the sum of the squares of the terms in each of its entries
     leaks: Array  # as in `RowSpace`, for the columns with a ridge
     has_ridge: Array  # for each column
     holds_ridge: Array  # for each vector: it lies in those columns
@@ -102,7 +102,8 @@ def reduce_columns(
     """With all vectors in play; and a stack of spaces, of which the last has the ridge. The space
     before it is there only if the caller's `ridge` is given, as it is not even."""
     assert isinstance(design.matrix, DenseMatrix)
-    A, (n, d), is_present = design.matrix, design.matrix.shape, design.row_squares > 0
+    (n, d), is_present = design.matrix.shape, design.row_squares > 0
+    entries = jnp.where(is_present[:, None], design.matrix.entries, 0)
     scale = within_range(design.shared_scale, design.shared_scale)
     units, has_ridge = reciprocal(scale) * jnp.min(scale), jnp.ones(d, bool)
     if ridge is not None:
@@ -111,41 +112,31 @@ def reduce_columns(
             has_ridge, jnp.sqrt(jnp.min(jnp.where(has_ridge, ridge, jnp.inf)) / ridge), 1
         )
         units *= reciprocal(power_of_two(largest(units)))
+    matrix = entries * scale[None, :]
 
-    def in_scale(columns: Array) -> Array:
-        return jnp.where(is_present[:, None], A.entries, 0) * columns[None, :]
+    def of_columns(chosen: Array) -> RowSpace:
+        space = _by_cholesky(matrix * jnp.where(chosen, units, 0)[None, :], is_present)
+        return when(~space.has_rank, lambda _: carefully(chosen), space)
 
-    def stretch_of(basis: Array) -> Array:
-        return reciprocal(power_of_two(jnp.max(jnp.abs(basis) * units[None, :], axis=1)))
-
-    def of_columns(chosen: Array) -> tuple[RowSpace, Array, Array, Array]:
-        """With the stretch of its vectors, and the reduction's `matrix` and `terms` for them."""
-        rows = in_scale(scale) * jnp.where(chosen, units, 0)[None, :]
-        space, squares = _by_cholesky(rows, is_present)
-        stretch, peaks = stretch_of(space.basis), jnp.max(jnp.abs(space.basis), axis=1)
-        image = dot(rows, space.basis.T) * stretch[None, :]
-        quick = space, stretch, image, jnp.outer(squares, jnp.square(stretch * peaks))
-        return when(~space.has_rank, lambda _: carefully(chosen), quick)
-
-    def carefully(chosen: Array) -> tuple[RowSpace, Array, Array, Array]:
+    def carefully(chosen: Array) -> RowSpace:
         """The rank is judged with all rows and columns of one size."""
-        matrix, own = in_scale(scale), in_scale(jnp.where(chosen, design.shared_scale, 0))
+        own = entries * jnp.where(chosen, design.shared_scale, 0)[None, :]
         sizes = power_of_two(jnp.max(jnp.abs(own), axis=1))
         per_size = reciprocal(sizes)[:, None]
         rows = matrix * jnp.where(chosen, units, 0)[None, :] * per_size
         space = _find_row_space(rows, *independent_rows(own * per_size))
-        stretch = stretch_of(space.basis)
-        vectors = (stretch[:, None] * space.basis * units[None, :]).T
-        products = dot(matrix, vectors), dot(jnp.square(matrix), jnp.square(vectors))
-        return space._replace(leaks=space.leaks * sizes * sizes), stretch, *products
+        return space._replace(leaks=space.leaks * sizes * sizes)
 
     if ridge is None:
-        spaces, stretch, *products = jax.tree.map(lambda leaf: leaf[None], of_columns(has_ridge))
+        spaces = jax.tree.map(lambda leaf: leaf[None], of_columns(has_ridge))
     else:
-        spaces, stretch, *products = jax.vmap(of_columns)(jnp.stack([~has_ridge, has_ridge]))
-    basis, (image, terms) = spaces.basis.reshape(-1, d), map(jnp.hstack, products)
+        spaces = jax.vmap(of_columns)(jnp.stack([~has_ridge, has_ridge]))
+    basis = spaces.basis.reshape(-1, d)
+    stretch = reciprocal(power_of_two(jnp.max(jnp.abs(basis) * units[None, :], axis=1)))
+    vectors = (stretch[:, None] * basis * units[None, :]).T
+    products = dot(matrix, vectors), dot(jnp.square(matrix), jnp.square(vectors))
     holds_ridge = lax.iota(jnp.int32, len(basis)) >= len(basis) - n
-    shared = basis, stretch.ravel(), image, terms, spaces.leaks[-1], has_ridge, holds_ridge
+    shared = basis, stretch, *products, spaces.leaks[-1], has_ridge, holds_ridge
     lift, no = units * (scale * reciprocal(design.column_scale)), flag(False)
     return Reduction(*shared, lift, jnp.any(basis != 0, axis=1), no, no, no), spaces
 
@@ -187,11 +178,8 @@ def choose_vectors(
     return reduction, jnp.all(spaces.has_rank[:-1]) & (has_rank | (root > 0))
 
 
-def _by_cholesky(rows: Array, is_present: Array) -> tuple[RowSpace, Array]:
-    """From the rows' Gram matrix, if they are clearly independent. Else it has no rank.
-
-    And their squared norms.
-    """
+def _by_cholesky(rows: Array, is_present: Array) -> RowSpace:
+    """From the rows' Gram matrix, if they are clearly independent. Else it has no rank."""
     n, u = len(rows), roundoff(rows.dtype)
 
     def whitened(rows: Array) -> tuple[Array, Array, Array]:
@@ -207,7 +195,7 @@ def _by_cholesky(rows: Array, is_present: Array) -> tuple[RowSpace, Array]:
     is_clear = trace <= min(_MOST_MEAN_INVERSE * n, 1 / (64 * n * u))
     basis = when(is_clear & (trace > 4 * n), lambda basis: whitened(basis)[0], basis)
     tilt = 4 * n * u * u * (trace + n)  # each vector's rounding grows with its combination's size
-    return RowSpace(basis, is_present, is_clear, tilt * squares, tilt), squares
+    return RowSpace(basis, is_present, is_clear, tilt * squares, tilt)
 
 
 def _find_row_space(matrix: Array, combinations: Array, has_rank: Array) -> RowSpace:
