@@ -3,6 +3,8 @@
 A table's first numeric column is fitted by an intercept and the others. With bounds, the slopes are
 0 or more. A gap is false if the value less the gap exceeds what another x of the dtype attains on
 the same data: that of the other dtype's fit, or of least squares. The exit status is 1 if one is.
+Where columns are dependent to within their rounding, the gap leaves that direction out. An x that
+gains only by fitting the rounding then gives the outcome "dependent".
 """
 
 import argparse
@@ -92,6 +94,16 @@ def value_at(x, A, b, p, side):
     return sizes.max() if p == np.inf else np.sum(sizes**p)
 
 
+def fits_rounding(points, sol, A, b, p):
+    """Whether A is singular to rounding, and each x loses its lead to one more rounding of A."""
+    eps, whole = np.finfo(A.dtype).eps, A.astype(float)
+    sizes = (np.abs(whole @ x - b) + eps * (np.abs(whole) @ np.abs(x)) for x in points)
+    least = min(size.max() if p == np.inf else np.sum(size**p) for size in sizes)
+    lengths = np.linalg.norm(whole, axis=0)
+    is_singular = np.linalg.cond(whole / np.where(lengths > 0, lengths, 1)) > 1 / eps
+    return is_singular and sol.value - sol.gap <= least
+
+
 def fit(A, b, lower, p):
     return fq.lp_regression(A, b, p, bounds=None if lower is None else (lower, None))
 
@@ -113,7 +125,7 @@ def outcomes(solve, A, b, shape, p, bounded, dtypes):
         claimed = max(claimed, sol.value) if np.isfinite(sol.value) else claimed
         outcome = "ok" if sol.converged else sol.status.name
         if claimed - np.longdouble(sol.gap) > attained * (1 + 1e-15):
-            outcome = "false gap"
+            outcome = "dependent" if fits_rounding(points, sol, *data, p) else "false gap"
         figures = f"{claimed:.7g} with gap {sol.gap:.1e} and rank {sol.rank}; least {attained:.7g}"
         yield dtype, outcome, figures
 

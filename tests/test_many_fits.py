@@ -82,6 +82,14 @@ def test_spare_columns_and_a_traced_power_change_no_answer(p, dtype):
         )
 
 
+@pytest.mark.slow
+def test_a_plain_call_finds_the_exact_fit_of_a_wide_a_within_bounds(rng, dtype):
+    for _ in range(12):
+        A = rng.random((4, 8)).astype(dtype)
+        sol = fq.lp_regression(A, A @ rng.random(8).astype(dtype), 1, bounds=(0, None))
+        assert sol.converged and sol.value < 100 * np.finfo(dtype).eps
+
+
 def test_nor_with_weights_and_several_targets(rng, no_compiling):
     (A, b), weights = regression(rng), rng.uniform(size=N)
     targets = np.c_[b, b**2]

@@ -25,6 +25,8 @@ def shared_width(shared: Shared, target: Target) -> int | None:
     n, d = shared.A.shape
     width, terms = -(-d // _STEP) * _STEP, (shared.G, shared.T, shared.l1_rows, target.c)
     is_plain = isinstance(shared.A, DenseMatrix) and all(term is None for term in terms)
+    # Within limits, rounding moves spare coefficients off 0, and then no fit with kinks is exact.
+    is_plain &= not shared.loss.has_pairs or (shared.F is None and shared.C is None)
     is_small = width <= _MOST_COLUMNS and n * width <= _MOST_ENTRIES
     return width if is_plain and is_small and not np.iscomplexobj(target.b) else None
 
