@@ -77,3 +77,4 @@ class Settings(NamedTuple):
     data_error: float = 0.0  # in units of roundoff, if the front door had to round A and b
     has_ridge: bool = True  # unless it is known to be 0
     has_even_ridge: bool = False  # it was given as one number
+    has_many_targets: bool = False  # so that their products, and not A's readings, take the time

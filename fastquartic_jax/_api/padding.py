@@ -87,8 +87,8 @@ def pad(shared: Shared, target: Target) -> tuple[Shared, Target]:
     if weights is not None and weights.ndim:
         weights = extended(weights, n)
     if isinstance(T, RowCubic):
-        rows = A if T.rows is shared.A else _pad_matrix(T.rows, _shared_rows(T.rows, 1))
-        T = RowCubic(extended(T.weights, rows.shape[0]), rows)
+        rows = A if T.is_of_a else _pad_matrix(T.rows, _shared_rows(T.rows, 1))
+        T = RowCubic(extended(T.weights, rows.shape[0]), rows, T.is_of_a)
     elif isinstance(T, SparseCubic):
         size = _shared_entries(len(T.entries))
         T = SparseCubic(extended(T.entries, size), _with_repeats(T.indices, size))

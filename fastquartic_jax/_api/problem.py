@@ -107,7 +107,8 @@ def read_problem(
     A = matrix("A")
     cubic: Cubic | None = None
     if "T.weights" in inputs:
-        cubic = RowCubic(array("T.weights"), matrix("T.rows") if "T.rows" in inputs else A)
+        is_of_a = "T.rows" not in inputs
+        cubic = RowCubic(array("T.weights"), A if is_of_a else matrix("T.rows"), is_of_a)
     elif "T" in inputs:
         T = inputs["T"]
         cubic = sparse.sparse_cubic(T, real, small) if is_sparse(T) else DenseCubic(array("T"))

@@ -27,6 +27,7 @@ from .multipliers import multipliers_of
 from .sparse import can_factor
 
 _UNOPTIMISED_ENTRIES = 2**13  # up to here a call is all overhead, and better code gains nothing
+_MANY_TARGETS, _MANY_COLUMNS = 8, 48
 
 
 def run(
@@ -95,7 +96,8 @@ def solve(shared: Shared, target: Target, limits: Limits, settings: Settings) ->
 
 
 def _solve(shared: Shared, target: Target, limits: Limits, settings: Settings) -> Solution:
-    settings = settings._replace(has_even_ridge=shared.ridge.ndim == 0)
+    is_many = math.prod(target.b.shape[1:]) >= _MANY_TARGETS and shared.A.shape[1] >= _MANY_COLUMNS
+    settings = settings._replace(has_even_ridge=shared.ridge.ndim == 0, has_many_targets=is_many)
     if settings.has_even_ridge:
         shared = shared._replace(ridge=jnp.broadcast_to(shared.ridge, shared.A.shape[1:]))
     with varying_like((shared, target, limits)):

@@ -9,6 +9,7 @@ from jax import Array
 from .._backend.control import flag
 from .._linalg.constraints import Constraints, analyse_constraints
 from .._linalg.dense.row_space import within_range
+from .._linalg.dense.solver import DenseSolver
 from .._linalg.survey import Survey, survey, survey_wide
 from .._model.data import Shared, Target, is_well_formed
 from .._model.objective import Objective
@@ -46,6 +47,9 @@ def prepare(
         first = survey_wide(design, penalty, ridge, plan)
     else:
         first = survey(design, penalty, freedom, plan)
+    if settings.has_many_targets and plan.may_be_quick and isinstance(first.solver, DenseSolver):
+        solver, factor = first.solver.sharing(first.factor)
+        first = first._replace(solver=solver, factor=factor)
     checks = _input_faults(shared, target, limits, scaling)
     checks.append((first.not_convex, Status.NOT_CONVEX))
     if constraints is not None and target.e is not None:

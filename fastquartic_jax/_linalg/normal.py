@@ -74,6 +74,7 @@ class Curvature(NamedTuple):
     function: Callable[[Array], Array]
     point: Array
     matrix: Callable[[], Array]
+    row_weights: Callable[[], Array] | None = None  # if it is `A' diag(these) A`
 
 
 class Stiffness(NamedTuple):

@@ -10,7 +10,7 @@ from jax import Array
 from .._linalg.dense.matrix import DenseMatrix
 from .._linalg.matrix import Matrix
 from .._numerics import dot
-from .._passes.chunks import product_in_runs, sum_over_rows
+from .._passes.gram import signed_gram
 from .._reductions import inner
 
 
@@ -35,12 +35,11 @@ class Cubic(eqx.Module):
 
     def magnitude(self, x: Array) -> Array:
         """The sum of the sizes of the terms of `value`, for x ≥ 0."""
-        sizes = jax.tree.map(jnp.abs, self)
-        return sizes.value(x)
+        return inner(self.slope_magnitudes(x), x) / 3
 
     def slope_magnitudes(self, x: Array) -> Array:
         """The gradient of `magnitude`."""
-        slopes: Array = jax.grad(self.magnitude)(x)
+        slopes: Array = jax.grad(jax.tree.map(jnp.abs, self).value)(x)
         return slopes
 
 
@@ -66,6 +65,12 @@ class DenseCubic(Cubic):
         half = first + second + dot(self.entries, x)
         return half + half.T
 
+    def slope_magnitudes(self, x: Array) -> Array:
+        """In two passes, where autodiff would store |T|."""
+        d, rows = len(x), DenseMatrix(self.entries.reshape(-1, len(x)))
+        half = rows.abs_times(x).reshape(d, d)
+        return dot(half + half.T, x) + rows.abs_times(jnp.outer(x, x).ravel(), transposed=True)
+
 
 class SparseCubic(Cubic):
     entries: Array
@@ -82,6 +87,7 @@ class SparseCubic(Cubic):
 class RowCubic(Cubic):
     weights: Array
     rows: Matrix
+    is_of_a: bool = eqx.field(static=True, default=False)  # then A's passes take it along
 
     def value(self, x: Array) -> Array:
         return inner(self.weights, self.rows.times(x) ** 3)
@@ -98,11 +104,8 @@ class RowCubic(Cubic):
         """In one product, where autodiff takes two, and with no copy of tall rows."""
         if not isinstance(self.rows, DenseMatrix):
             return super().hessian(x)
-
-        def of_rows(rows: Array, weights: Array) -> Array:
-            return product_in_runs(rows * (6 * weights * dot(rows, x))[:, None], rows)
-
-        return sum_over_rows(of_rows, *self.rows.operands, self.weights)
+        weights = 6 * self.weights * self.rows.push_forward(x)
+        return signed_gram(*self.rows.operands, None, weights, jnp.ones_like(x))[0]
 
     def magnitude(self, x: Array) -> Array:
         return inner(jnp.abs(self.weights), self.rows.abs_times(x) ** 3)

@@ -10,7 +10,7 @@ from .._backend.control import flag
 from .._linalg.matrix import Matrix
 from .._numerics import tiny
 from .._passes.rows import norms
-from .cubic import Cubic
+from .cubic import Cubic, RowCubic
 from .loss import FourthPower, RowLoss
 
 
@@ -90,7 +90,8 @@ def with_rows(shared: Shared, target: Target, present: Array) -> tuple[Shared, T
 
 def is_well_formed(shared: Shared, target: Target) -> Array:
     """Whether all but A and the weights is finite, or is an infinite limit."""
-    finite = all_finite((shared.ridge, shared.G, shared.T, shared.C, shared.F, target[:4]))
+    T = shared.T.weights if isinstance(shared.T, RowCubic) and shared.T.is_of_a else shared.T
+    finite = all_finite((shared.ridge, shared.G, T, shared.C, shared.F, target[:4]))
     finite &= all_finite((shared.loss, shared.l1_rows, target.l1, target.l1_center))
     if target.lower is not None and target.upper is not None:
         finite &= ~jnp.any(jnp.isnan(target.lower) | jnp.isnan(target.upper))

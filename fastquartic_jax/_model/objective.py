@@ -20,7 +20,7 @@ from .._linalg.normal import Curvature, Penalty
 from .._numerics import reciprocal, roundoff, tiny
 from .._passes import quartic
 from .._reductions import exact_sum, inner, largest
-from .cubic import Cubic
+from .cubic import Cubic, RowCubic
 from .l1 import L1Term
 from .loss import Line, Search, derivative, most_penalty_weight
 from .region import Region
@@ -229,6 +229,14 @@ class Objective(NamedTuple):
         """The first three of a fused pass, where those apply."""
         return self.design.operands if self.loss.is_quartic else None
 
+    @property
+    def _cubes(self) -> Array | None:
+        """Each row's coefficient of e³, if that is all of the cubic term."""
+        cubic, scale = self.cubic, self.design.row_scale
+        if not isinstance(cubic, RowCubic) or not cubic.is_of_a or self.fused_operands is None:
+            return None
+        return cubic.weights * reciprocal(self.unit) / (1 if scale is None else scale**3)
+
     def residual_and_pull(self, x: Array) -> tuple[Array, Array | None]:
         """With the rows' part of the gradient, if that takes no second pass."""
         if self.fused_operands is None:
@@ -247,19 +255,21 @@ class Objective(NamedTuple):
     def direction(self, step: Array) -> Direction:
         return Direction(step, self.design.times(step))
 
-    def ray(self, point: Point, step: Array) -> Ray:
-        if self.fused_operands is None:
+    def ray(self, point: Point, step: Array, may_fuse: bool = True) -> Ray:
+        """Fused, a step reads A once for four products. Otherwise it reads it twice for two."""
+        if self.fused_operands is None or not may_fuse:
             direction = self.direction(step)
             return Ray(direction, self.line(point, direction), None)
         scale = self.design.column_scale
-        image, pulls, sums = quartic.step(*self.fused_operands, scale * step, point.residual)
+        cubes = self._cubes
+        image, pulls, sums = quartic.step(*self.fused_operands, scale * step, point.residual, cubes)
         first, second, third = scale[None, :] * pulls
         bends, linear = [12 * first, 12 * second, 4 * third], inner(point.gradient, step)
         quadratic = cubic = zero = jnp.zeros_like(linear)
         if not self.penalty.is_zero:
             of_penalty = self.penalty_weight * self.penalty.times(step)
             bends[0], quadratic = bends[0] + of_penalty, inner(of_penalty, step) / 2
-        if self.cubic is not None:
+        if self.cubic is not None and cubes is None:
             own = self.cubic.bends(self.cubic_scale * point.x, self.cubic_scale * step)
             first, second = (self.cubic_weight * self.cubic_scale * bend for bend in own)
             bends[:2] = bends[0] + first, bends[1] + second
@@ -332,9 +342,12 @@ class Objective(NamedTuple):
         cubic, scale = self.cubic, self.cubic_scale
         if cubic is None:
             return None
-        left = self.cubic_weight * scale[:, None]
+        left, cubes = self.cubic_weight * scale[:, None], self._cubes
         return Curvature(
-            self.cubic_term, x, lambda: left * cubic.hessian(scale * x) * scale[None, :]
+            self.cubic_term,
+            x,
+            lambda: left * cubic.hessian(scale * x) * scale[None, :],
+            None if cubes is None else lambda: 6 * cubes * self.design.times(x),
         )
 
     def feasible(self, x: Array) -> Array:

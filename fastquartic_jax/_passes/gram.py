@@ -43,4 +43,23 @@ def _native(run: Run, types: Types, A: Array, *operands: Array | None) -> Result
     return [run([padded], A, *others, jnp.pad(basis.T, ((0, 0), (0, spare))))[0][:size, :size]]
 
 
+def _signed_gram(
+    A: Array, present: Array | None, row_scale: Array | None, weights: Array, column_scale: Array
+) -> Results:
+    """`C' diag(weights) C` for `C = diag(row_scale) A diag(column_scale)`, and any signs."""
+
+    def of_rows(rows: Array, weights: Array, row_scale: Array | None) -> Array:
+        rows = scaled(None if row_scale is None else row_scale[:, None], rows * column_scale[None, :])
+        return product_in_runs(rows * weights[:, None], rows)
+
+    return [sum_over_rows(of_rows, A, present, weights, None, row_scale)]
+
+
+def _native_signed(run: Run, types: Types, A: Array, *operands: Array | None) -> Results:
+    if A.shape[1] > NATIVE_UP_TO:
+        return signed_gram.definition(A, *operands)
+    return run(types, A, *operands)
+
+
+signed_gram = Pass("signed_gram", "nd ?n n n d -> dd", _signed_gram, _native_signed)
 gram = Pass("gram", "nd ?n n n d #s kd -> kk", _gram, _native)

@@ -95,7 +95,7 @@ def _there_and_back(W: Array, x: Array) -> Results:
 
 
 def _native_there_and_back(run: Run, types: Types, W: Array, x: Array) -> Results:
-    return run(types, W, None, None, x, None, None, None, None)
+    return run(types, W, None, x)
 
 
 row_products = Pass("row_products", "nd ?n d -> n", _row_products)
@@ -107,4 +107,4 @@ column_squares = Pass("column_squares", "nd ?n n d -> d", _column_squares)
 normal_product = Pass(
     "normal_product", "nd ?n n d n . n #s -> s d", _normal_product, _native_normal_product
 )
-there_and_back = Pass("normal_product", "nd d -> n d", _there_and_back, _native_there_and_back)
+there_and_back = Pass("there_and_back", "nd d -> n d", _there_and_back, _native_there_and_back)

@@ -23,13 +23,17 @@ def _start(
     return e, dot(scaled(scale, 4 * e**3), present_rows(A, present))
 
 
-def _step(A: Array, present: Array | None, scale: Array | None, h: Array, e: Array) -> Results:
+def _step(
+    A: Array, present: Array | None, scale: Array | None, h: Array, e: Array, cubes: Array | None
+) -> Results:
     """The image `t = S A h`; `A'S y` for y = e²t, et² and t³; and `t'y` for each.
 
-    They give the line search along h, and the gradient at any point on that line.
+    They give the line search along h, and the gradient at any point on that line. With `cubes`
+    they do so for `Σ e⁴ + cubes e³`.
     """
     t = scaled(scale, image(A, present, h))
-    terms = e * e * t, e * t * t, t * t * t
+    first, second = (e, e) if cubes is None else (e + cubes / 2, e + cubes / 4)
+    terms = first * e * t, second * t * t, t * t * t
     y = jnp.stack([scaled(scale, term) for term in terms])
     return t, dot(y, present_rows(A, present)), jnp.stack(reduced(*(term * t for term in terms)))
 
@@ -66,7 +70,7 @@ def _native_evaluation(run: Run, types: Types, A: Array, *operands: Array | None
 
 
 start = Pass("quartic_start", "nd ?n n d n . -> n d", _start)
-step = Pass("quartic_step", "nd ?n n d n -> n 3d 3", _step)
+step = Pass("quartic_step", "nd ?n n d n n -> n 3d 3", _step)
 evaluation = Pass(
     "quartic_evaluation", "nd ?n n d n . d -> n d d 6 . .", _evaluation, _native_evaluation
 )

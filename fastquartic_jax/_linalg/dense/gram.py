@@ -28,6 +28,14 @@ def gram(
     return passes.gram(*operands, None)[0] * shrink[:, None] * shrink[None, :]
 
 
+def signed_gram(design: Design, weights: Array) -> Array:
+    """`A' diag(weights) A` for a dense A, and weights of either sign."""
+    assert design.operands is not None
+    shrink = design.shrink(jnp.ones_like(design.shared_scale))
+    (whole,) = passes.signed_gram(*design.operands, weights, design.shared_scale)
+    return whole * shrink[:, None] * shrink[None, :]
+
+
 def gram_of_columns(matrix: Array) -> Array:
     rows, columns = (jnp.ones(size, matrix.dtype) for size in matrix.shape)
     return passes.gram(matrix, None, None, rows, columns, None, None)[0]

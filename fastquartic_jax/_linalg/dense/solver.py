@@ -4,7 +4,9 @@ A quick pass takes a sample of a tall A, and fails unless M is clearly positive 
 pass takes every row and a shift, and is one step of shifted Cholesky QR.
 """
 
+import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -29,7 +31,7 @@ from ..._plan import Plan
 from ..._reductions import RUN, inner, reduced
 from ..normal import Curvature, Factor, NormalSolver, Pencil
 from .cholesky import cholesky_and_inverse
-from .gram import gram, gram_of_columns
+from .gram import gram, gram_of_columns, signed_gram
 from .pencil import DensePencil
 from .sampling import SMALL_ENTRIES, draw_sample, sample_size, spread_sample
 
@@ -55,6 +57,7 @@ class Roots(NamedTuple):
     unresolved: Array  # the part of the error that a further pass would cut
     is_basis: Array  # a plain Gram matrix will not do, so the next one starts from the whitener
     matrix: Array | None = None  # M itself, unless it has a basis; kept only for pivots
+    is_shared: Array | None = None  # the whitener is the solver's `shared_whitener`
 
     @staticmethod
     def in_basis(basis: Array, dual: Array | None, is_basis: Array) -> "Roots":
@@ -73,6 +76,7 @@ class Formed(NamedTuple):
 class DenseSolver(NormalSolver):
     penalty_root: Array | None = None  # of the part of Q that comes from G; a basis needs it
     null_part: Array | None = None  # x − null_part x is the least-norm point with the same f
+    shared_whitener: Array | None = None  # the first factor's, if many targets start from it
     plan: Plan = eqx.field(static=True, default=Plan())
     accepted_error: float = eqx.field(static=True, default=0.25)  # of a careful pass's shift
 
@@ -88,6 +92,11 @@ class DenseSolver(NormalSolver):
             return 0.3 + d / 8
         # Drawing the sample, its Gram matrix, and the factor with its inverse.
         return 2 + 24 / d + d * (self.held_rows + 6 * d) / (40 * (n + d))
+
+    def sharing(self, first: Factor) -> tuple["DenseSolver", Factor]:
+        """Until one of a batch has a Hessian of its own, all solve by one product of matrices."""
+        roots = first.state._replace(is_shared=flag(True))
+        return replace(self, shared_whitener=roots.whitener), first._replace(state=roots)
 
     def factorise(
         self, weights: Array, penalty_weight: Array, like: Roots, curvature: Curvature | None = None
@@ -128,9 +137,8 @@ class DenseSolver(NormalSolver):
         elif self.held_rows < n:
             sample, weights = draw_sample(weights, self.design.row_squares, self.held_rows, careful)
         in_basis = like.is_basis if self.plan.may_be_careful else flag(self.plan.is_restricted)
-        cubic = None if curvature is None else curvature.matrix()
         matrix, squares, diagonal, of_f = self._form(
-            weights, penalty_weight, cubic, like, sample, careful
+            weights, penalty_weight, curvature, like, sample, careful
         )
 
         allowance, safe_shift = _gram_errors(n, self.held_rows, d, weights.dtype)
@@ -165,6 +173,7 @@ class DenseSolver(NormalSolver):
         errors = error, unresolved
         roots = Roots(whitener, root, diagonal, inverse_diagonal, *errors, in_basis | is_rough)
         roots = roots._replace(matrix=matrix if self.plan.pivots_on_bounds else None)
+        roots = roots._replace(is_shared=None if like.is_shared is None else flag(False))
         one = jnp.ones_like(penalty_weight)
         flags = is_rough, failed, careful | (sample is None)
         return Factor(weights, sample, penalty_weight, one, one, condition, *flags, roots)
@@ -185,40 +194,46 @@ class DenseSolver(NormalSolver):
         self,
         weights: Array,
         penalty_weight: Array,
-        cubic: Array | None,
+        curvature: Curvature | None,
         like: Roots,
         sample: Array | None,
         careful: Array,
     ) -> Formed:
         design, root, u = self.design, self.penalty_root, roundoff(weights.dtype)
-        ridge = penalty_weight * self.penalty.ridge
+        ridge, of_cubes = penalty_weight * self.penalty.ridge, curvature and curvature.row_weights
+        given = None if curvature is None or of_cubes else curvature.matrix()
 
         def plain(sample: Array | None) -> Formed:
             if root is None:
                 small = penalty_weight * self.penalty.dense()
             else:
-                small = penalty_weight * dot(root.T, root) + diagonal_matrix(ridge)
+                small = penalty_weight * gram_of_columns(root) + diagonal_matrix(ridge)
+            if of_cubes:
+                diagonal = design.gram_diagonal(weights) + diagonal_of(small)
+                whole = signed_gram(design, weights + of_cubes()) + small
+                return Formed(whole, diagonal, diagonal, diagonal)
             convex = gram(design, weights, sample) + small
             diagonal = diagonal_of(convex)
-            if cubic is None:
+            if given is None:
                 return Formed(convex, diagonal, diagonal, None)
-            return Formed(convex + cubic, diagonal, diagonal, diagonal)
+            return Formed(convex + given, diagonal, diagonal, diagonal)
 
         def moved(sample: Array | None) -> Formed:
+            cubic = signed_gram(design, of_cubes()) if of_cubes else given
             others, own, basis = [], ridge, self._basis(like.whitener, like)
             diagonal = design.gram_diagonal(weights) + self._g_diagonal(penalty_weight)
             of_f = None if cubic is None else diagonal + ridge
             if root is not None:
-                others.append(jnp.sqrt(penalty_weight) * dot(basis, root.T))
+                others.append(jnp.sqrt(penalty_weight) * dot(root, basis.T))
             if self.limits is not None:
                 rows, of_rows, of_bounds, *_ = self.limits
-                others.append(dot(basis, rows.T * jnp.sqrt(of_rows)[None, :]))
+                others.append(dot(rows * jnp.sqrt(of_rows)[:, None], basis.T))
                 diagonal, own = diagonal + self.limits.rows_diagonal(), ridge + of_bounds
             diagonal = positive_or_one(diagonal + own)
             # A ridge at rounding level keeps null directions finite, for the rank to find.
-            small = basis * jnp.sqrt(own + 4 * u**2 * diagonal)[None, :]
-            small = jnp.concatenate([small, *others], axis=1)
-            convex = gram(design, weights, sample, basis) + dot(small, small.T)
+            small = jnp.sqrt(own + 4 * u**2 * diagonal)[:, None] * basis.T
+            convex = gram(design, weights, sample, basis)
+            convex += gram_of_columns(jnp.concatenate([small, *others]))
             for rows_of_l1, of_l1 in self.limits.others if self.limits else ():
                 convex += gram(rows_of_l1, of_l1, None, basis)
             whole = convex if cubic is None else convex + dot(basis, dot(cubic, basis.T))
@@ -248,7 +263,12 @@ class DenseSolver(NormalSolver):
         return unless_light(in_basis, products, lambda: (whitener, root))
 
     def precondition(self, factor: Factor, gradient: Array) -> tuple[Array, Array]:
-        half, step = there_and_back(factor.state.whitener, gradient)
+        own = functools.partial(there_and_back, factor.state.whitener, gradient)
+        if self.shared_whitener is None:
+            half, step = own()
+        else:
+            shared = functools.partial(there_and_back, self.shared_whitener, gradient)
+            half, step = if_any_member(~factor.state.is_shared, own, shared)
         return step * factor.per_multiple, inner(half, half * factor.per_multiple)
 
     def accuracy(self, factor: Factor) -> Array:

@@ -15,10 +15,10 @@ from jax import Array, lax
 from ..._backend.control import count, while_loop
 from ..._backend.precision import at_full_precision
 from ..._numerics import grid_for, roundoff, to_grid
+from ..._passes.sparse import IN_BOUNDS, normal_product
 from ..dense.matrix import DenseMatrix
 from ..matrix import Matrix, Pair, Product, StoredMatrix, Term
 
-_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _PROBES = 16
 # A scatter adds one term at a time, and like terms all round the same way: in float32, a million
 # lose a percent. A sum of more terms than this goes in two stages.
@@ -35,7 +35,7 @@ class Stages(NamedTuple):
     def of(sinks: tuple[Array, ...], size: int) -> "Stages":
         lengths = jnp.zeros(size, jnp.int32)
         for sink in sinks:
-            lengths = lengths.at[sink].add(1, **_IN_BOUNDS)
+            lengths = lengths.at[sink].add(1, **IN_BOUNDS)
         roots = jnp.sqrt(lengths.astype(jnp.float32)).astype(jnp.int32)
         parts = jnp.where(lengths > _LONG_SUM, roots, 0)
         ends = jnp.cumsum(parts, dtype=jnp.int32)
@@ -52,7 +52,7 @@ class Stages(NamedTuple):
 
     def collect(self, partial: Array) -> Array:
         size = len(partial) - len(self.owners)
-        return partial[:size].at[self.owners].add(partial[size:], **_IN_BOUNDS)
+        return partial[:size].at[self.owners].add(partial[size:], **IN_BOUNDS)
 
 
 def _apart(*sums: Array) -> tuple[Array, ...]:
@@ -61,7 +61,7 @@ def _apart(*sums: Array) -> tuple[Array, ...]:
 
 
 def _take(array: Array, index: Array | None) -> Array:
-    return array if index is None else array.at[index].get(**_IN_BOUNDS)
+    return array if index is None else array.at[index].get(**IN_BOUNDS)
 
 
 class SparseMatrix(StoredMatrix):
@@ -117,7 +117,7 @@ class SparseMatrix(StoredMatrix):
             sinks, size = stages.slots, size + len(stages.owners)
         zeros = jnp.zeros(size, terms[0].dtype)
         first, *others = (
-            zeros.at[sink].add(group, **_IN_BOUNDS)
+            zeros.at[sink].add(group, **IN_BOUNDS)
             for sink, group in zip(sinks, terms, strict=True)
         )
         return sum(others, first) if stages is None else stages.collect(sum(others, first))
@@ -152,23 +152,15 @@ class SparseMatrix(StoredMatrix):
         whole, rest = _apart(stages.collect(on_grid), stages.collect(exact - on_grid + small.value))
         return whole, Product(rest, stages.collect(small.magnitude), stages.collect(small.error))
 
-    @property
-    def is_graph(self) -> bool:
-        """With two entries a row, the Gram matrix is no larger than the matrix."""
-        return len(self.values) == 2
-
-    def off_diagonal_product(self, weights: Array, scale: Array) -> Callable[[Array], Array]:
-        """For a graph: the product with `S M' diag(weights) M S`, less its diagonal."""
-        (i, j), root = self.columns, jnp.sqrt(weights)
-        first, second = (
-            root * values * _take(scale, columns)
-            for values, columns in zip(self.values, self.columns, strict=True)
-        )
-        cross = first * second
-        return lambda x: self._add_up([cross * _take(x, j), cross * _take(x, i)], transposed=True)
+    def normal_operator(self, row_scale: Array, column_scale: Array) -> Callable[[Array], Array]:
+        """Without `rows`: the product with `B'B`, for M with its rows and columns scaled."""
+        columns, stages = jnp.stack(self.columns, axis=1), self._stages(True)
+        values = jnp.stack(self.values, axis=1) * _take(column_scale, columns) * row_scale[:, None]
+        in_stages = (jnp.stack(stages.slots, axis=1), stages.owners) if stages else (None, None)
+        return lambda x: normal_product(values, columns, x, *in_stages)[0]
 
     def with_rows(self, present: Array) -> "SparseMatrix":
-        kept = present if self.rows is None else present.at[self.rows].get(**_IN_BOUNDS)
+        kept = present if self.rows is None else present.at[self.rows].get(**IN_BOUNDS)
         return replace(self, values=tuple(jnp.where(kept, group, 0) for group in self.values))
 
     def diagonal(self) -> Array:

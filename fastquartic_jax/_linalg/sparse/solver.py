@@ -95,35 +95,21 @@ class SparseSolver(NormalSolver):
         # A's curvature is a sum of squares, which tells a null direction from one of size u.
         # G's cancels, and cannot.
         from_g = factor.penalty_weight * jnp.abs(self.penalty.diagonal() - self.penalty.ridge)
-        A, steps = self.design.matrix, self._max_steps
+        rows, floor = self._product_with_rows(factor.weights), u**1.5 * diagonal + u * from_g
 
-        def smooth(residual: Array) -> tuple[Array, Array]:
-            return self.smooth(preconditioner or factor, residual)
+        def times(x: Array) -> Array:
+            return rows(x) + self.small_times(factor, x, curvature)
 
-        def carefully(_: object) -> Run:
-            ready = replace(self, design=self.design._replace(matrix=A.for_many_products()))
-            times, floor = (
-                partial(ready.times, factor, curvature=curvature),
-                u**1.5 * diagonal + u * from_g,
-            )
-            return solve_in_range(times, smooth, rhs, go_on, steps, floor, diagonal)
+        smooth = partial(self.smooth, preconditioner or factor)
+        return solve_in_range(times, smooth, rhs, go_on, self._max_steps, floor, diagonal)
 
-        if self.direct or not (isinstance(A, SparseMatrix) and A.is_graph):
-            return carefully(None)
-        times, floor = self._graph_product(A, factor, curvature), max(64 * u, _SUSPECT_CURVATURE)
-        run = conjugate_gradients(times, smooth, rhs, go_on, steps, floor * diagonal)
-        return when(run.broke_down, carefully, run)
-
-    def _graph_product(
-        self, A: SparseMatrix, factor: Factor, curvature: Curvature | None
-    ) -> Callable[[Array], Array]:
-        """A third faster than `times`, but it rounds a zero eigenvalue to a few u."""
-        weights = self.design.scale_rows(self.design.scale_rows(factor.weights))
-        off_diagonal = A.for_many_products().off_diagonal_product(weights, self.design.column_scale)
-        diagonal = _diagonal(factor) - factor.penalty_weight * self.penalty.diagonal()
-        if self.limits is not None:  # beside their weights, that difference has no digits
-            diagonal = self.design.gram_diagonal(factor.weights)
-        return lambda x: diagonal * x + off_diagonal(x) + self.small_times(factor, x, curvature)
+    def _product_with_rows(self, weights: Array) -> Callable[[Array], Array]:
+        """With `A' diag(weights) A`, prepared for many."""
+        design, A = self.design, self.design.matrix
+        if isinstance(A, SparseMatrix) and A.rows is None:
+            return A.normal_operator(design.scale_rows(jnp.sqrt(weights)), design.column_scale)
+        ready = design._replace(matrix=A.for_many_products())
+        return lambda x: ready.normal_product(x, weights)[1]
 
     def smooth(self, factor: Factor, residual: Array) -> tuple[Array, Array]:
         diagonal = _diagonal(factor)

@@ -213,7 +213,7 @@ class Descent(Method):
         step = jnp.where(
             moving, state.direction * reciprocal(power_of_two(largest(state.direction))), 0
         )
-        direction, line, _ = ray = objective.ray(start, step)
+        direction, line, _ = ray = objective.ray(start, step, not self.settings.has_many_targets)
         length = line.minimiser()
         point = objective.follow(start, ray, length)
         # Where a Hessian is free, the next solve is better spent on a new one.

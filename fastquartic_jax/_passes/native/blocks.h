@@ -36,6 +36,11 @@ struct Block {
   // The rows' entries of an n-vector, or `otherwise` if it is null.
   PerRow<T> read(const T* vector, T otherwise = 0) const {
     PerRow<T> own;
+    read_into(own, vector, otherwise);
+    return own;
+  }
+
+  INLINE void read_into(PerRow<T>& own, const T* vector, T otherwise = 0) const {
     if (!vector) {
       for (Index i = 0; i < count; ++i) own.at[i] = otherwise;
     } else if (sample) {
@@ -44,7 +49,6 @@ struct Block {
       copy(own.at, vector + first);
     }
     for (Index i = count; i < padded; ++i) own.at[i] = 0;
-    return own;
   }
 
   PerRow<T> read_times(const T* vector, const T* multiple) const {
@@ -102,8 +106,9 @@ INLINE void for_each_block(const Member& member, Task task, Work work,
 }
 
 Plan plan_rows(const Member& member, Index rows, Index sums) {
-  const Index work = rows * (member.d + 8), parts = min(work / kPartWork, rows / kMostRows);
-  return {rows, work, sums, max(min(parts, kMostParts), 1)};
+  const Index work = rows * (member.d + 8), parts = min(work / kPartWork, rows / kRowMultiple);
+  // A few long rows are worth two parts, but not the sums of many.
+  return {rows, work, sums, max(min(parts, max(min(rows / kMostRows, kMostParts), 2)), 1)};
 }
 
 // Into the first part.

@@ -7,7 +7,8 @@
 namespace fastquartic {
 namespace {
 
-template <class T>
+// If it `kIsSigned`, the rows of negative weight follow the others, and are subtracted.
+template <class T, bool kIsSigned>
 struct Gram {
   enum { kScale = 2, kWeights, kColumnScale, kSample, kBasis };
   static constexpr Index kMostSums = 1 << 20, kMostTasks = 16, kColumnsASlice = 96;
@@ -45,19 +46,26 @@ struct Gram {
     T* scaled = static_cast<T*>(member.scratch);
     T* images = basis ? scaled + kMostRows * padded_length<T>(member.d) : scaled;
     auto work = [&](const Block<T>& block) {
-      const Index count = pack(member, block, columns, scaled);
-      if (basis) change_basis(scaled, count, member.d, basis, size, images);
-      if (count) add_band(images, count, padded_length<T>(bottom), top, bottom, side, sums);
+      const PerRow<T> weights = block.read(operand<T>(member, kWeights));
+      for (int sign = 1; sign >= (kIsSigned ? -1 : 1); sign -= 2) {
+        const Index count = pack(member, block, weights, sign, columns, scaled);
+        if (basis) change_basis(scaled, count, member.d, basis, size, images);
+        if (count) add_band(images, count, sign, padded_length<T>(bottom), top, bottom, side, sums);
+      }
     };
     if (top < bottom)
       for_each_block<T>(member, task, work, operand<std::int32_t>(member, kSample), kMostRows);
   }
 
   // The leading columns of the rows whose weight is not 0, scaled; and how many those are.
-  static Index pack(const Member& member, const Block<T>& block, Index columns, T* to) {
+  static Index pack(const Member& member, const Block<T>& block, const PerRow<T>& weights, T sign,
+                    Index columns, T* to) {
     const PerRow<T> scale = block.read(operand<T>(member, kScale), 1);
-    PerRow<T> factor = block.read(operand<T>(member, kWeights));
-    for (Index i = 0; i < block.padded; ++i) factor.at[i] = scale.at[i] * root(factor.at[i]);
+    PerRow<T> factor;
+    for (Index i = 0; i < block.padded; ++i) {
+      const T weight = sign * weights.at[i];
+      factor.at[i] = scale.at[i] * root(kIsSigned && weight < 0 ? 0 : weight);
+    }
     const T* column_scale = operand<T>(member, kColumnScale);
     const Index length = padded_length<T>(columns);
     Index count = 0;
@@ -97,7 +105,7 @@ struct Gram {
     });
   }
 
-  static void add_band(const T* rows, Index count, Index length, Index top, Index bottom,
+  static void add_band(const T* rows, Index count, T sign, Index length, Index top, Index bottom,
                        Index side, double* sums) {
     with_width<T>(2 * bottom - 1, [&](auto width) {
       constexpr int W = decltype(width)::value, R = kTileRows<W>, kPanel = 3;
@@ -110,7 +118,7 @@ struct Gram {
             tile.add(count, rows + i, length, 1, rows + first * W, length);
             UNROLLED for (int r = 0; r < R; ++r) {
               UNROLLED for (int g = 0; g < G; ++g)
-                add_to<T>(sums + (i + r) * side + (first + g) * W, tile.sums[r][g]);
+                add_to<T>(sums + (i + r) * side + (first + g) * W, kIsSigned ? sign * tile.sums[r][g] : tile.sums[r][g]);
             }
           });
         }

@@ -18,11 +18,13 @@ namespace {
 
 namespace ffi = xla::ffi;
 
-constexpr Index kLine = 64;             // bytes
-constexpr Index kKeptBytes = 1 << 25;   // of a thread's buffer, between calls
-constexpr Index kTaskWork = 1 << 15;    // less is not worth a visit to the queue
-constexpr Index kSharedWork = 1 << 17;  // nor this a second thread
-constexpr Index kSharingMembers = 16;   // that read a part of one A while it is in the cache
+constexpr Index kLine = 64;                              // bytes
+constexpr Index kKeptBytes = 1 << 25;                    // of a thread's buffer, between calls
+constexpr Index kTaskWork = 1 << 15;                     // less is not worth a visit to the queue
+constexpr Index kSharedWork = 1 << 17;                   // nor this a second thread
+constexpr Index kMemberWork = 1 << 8;                    // that a member costs, however small it is
+constexpr Index kLeastTogether = 8, kLeastColumns = 48;  // for products of matrices to pay
+constexpr Index kSharingMembers = 16;  // that read a part of one A while it is in the cache
 
 enum InstructionSet { kBaseline, kAvx2, kAvx512 };
 
@@ -122,7 +124,9 @@ class Batch {
   }
 
   Index size() const { return members_of(arrays_[operands_]); }
-  bool shares_matrix() const { return axes_ && arrays_[0].sides[axes_ - 1] == 1; }
+  Index sharing_members() const {
+    return axes_ && arrays_[0].sides[axes_ - 1] == 1 ? arrays_[operands_].sides[axes_ - 1] : 1;
+  }
 
   Member member(Index index) const {
     Member member = first_;
@@ -157,6 +161,7 @@ class Batch {
   }
 
   Index place(const Array& array, Index index) const {
+    if (axes_ == 1) return array.sides[0] > 1 ? index : 0;
     Index place = 0, stride = 1;
     for (Index axis = axes_; axis-- > 0; stride *= array.sides[axis]) {
       const Index length = arrays_[operands_].sides[axis];
@@ -178,32 +183,42 @@ void run(ffi::ThreadPool& pool, const Kernel& kernel, const Batch& batch) {
   const Plan plan = kernel.plan(first);
   const std::vector<double> zeros(first.d);
   const Index members = batch.size(), tasks = plan.parts * plan.slices;
-  const Index threads = members * plan.work < kSharedWork ? 1 : pool.num_threads();
-  const Index each = plan.parts * plan.sums;
+  const Index work = plan.work + kMemberWork, each = plan.parts * plan.sums;
+  const Index threads = members * work < kSharedWork ? 1 : pool.num_threads();
+  const bool together =
+      kernel.add_together && batch.sharing_members() >= kLeastTogether && first.d >= kLeastColumns;
 
   // The members from `begin` to `end` go through each part together.
   auto run_group = [&](Index begin, Index end, Index own_threads) {
-    Borrowed memory(kept_sums, (end - begin) * each * sizeof(double));
+    const Index count = end - begin;
+    Borrowed memory(kept_sums, count * each * sizeof(double));
     double* sums = static_cast<double*>(memory.data());
-    std::fill_n(sums, (end - begin) * each, 0);
+    std::fill_n(sums, count * each, 0);
     for_each(pool, own_threads, tasks, [&](Index task) {
-      Borrowed scratch(kept_scratch, plan.scratch);
+      Borrowed scratch(kept_scratch, together ? plan.shared_scratch : plan.scratch);
       const Index part = task / plan.slices;
       const Task own{plan.rows * part / plan.parts, plan.rows * (part + 1) / plan.parts,
                      task % plan.slices, plan.slices};
-      for (Index k = begin; k < end; ++k) {
-        Member member = batch.member(k);
-        member.zeros = zeros.data(), member.scratch = scratch.data();
-        kernel.add(member, own, sums + (k - begin) * each + part * plan.sums);
+      Member group[kMostTogether];
+      for (Index k = 0; k < count; ++k) {
+        group[k] = batch.member(begin + k);
+        group[k].zeros = zeros.data(), group[k].scratch = scratch.data();
       }
+      double* of_part = sums + part * plan.sums;
+      if (!together || !kernel.add_together(group, count, own, of_part, each))
+        for (Index k = 0; k < count; ++k) kernel.add(group[k], own, of_part + k * each);
+      for (Index k = 0; tasks == 1 && k < count; ++k)
+        kernel.finish(group[k], plan, sums + k * each);
     });
-    for (Index k = begin; k < end; ++k)
-      kernel.finish(batch.member(k), plan, sums + (k - begin) * each);
+    for (Index k = 0; tasks > 1 && k < count; ++k)
+      kernel.finish(batch.member(begin + k), plan, sums + k * each);
   };
 
-  Index width = std::max<Index>(kTaskWork / (plan.work + 1), 1);
-  if (batch.shares_matrix() && plan.parts > 1)
-    width = std::clamp<Index>(kKeptBytes / 64 / (each + 1), 1, kSharingMembers);
+  Index width = std::clamp<Index>(kTaskWork / work, 1, kMostTogether);
+  if (together || (batch.sharing_members() > 1 && plan.parts > 1)) {
+    const Index most = together && plan.parts > 1 ? kMostTogether : kSharingMembers;
+    width = std::clamp<Index>(kKeptBytes / 32 / (each + 1), 1, most);
+  }
   const Index groups = (members + width - 1) / width;
   const bool by_group = tasks == 1 || groups >= 4 * threads;
   for_each(pool, by_group ? threads : 1, groups, [&](Index group) {

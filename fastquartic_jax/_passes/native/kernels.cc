@@ -5,33 +5,43 @@
 #include "products.h"
 #include "quartic.h"
 #include "rows.h"
+#include "sparse.h"
 
 namespace fastquartic {
 namespace {
 
 template <class Pass>
 constexpr Kernel kernel(const char* name) {
-  return {name, Pass::plan, Pass::add, Pass::finish};
+  return {name, Pass::plan, Pass::add, Pass::finish, nullptr};
+}
+
+template <class T, template <class> class Rows>
+constexpr Kernel sweep(const char* name) {
+  using Pass = Sweep<T, Rows<T>>;
+  return {name, Pass::plan, Pass::add, Pass::finish, Pass::add_together};
 }
 
 template <class T>
 constexpr Kernel kKernels[] = {
-    kernel<RowSums<T, kProduct>>("row_products"),
+    sweep<T, RowProducts>("row_products"),
     kernel<RowSums<T, kMagnitude>>("row_magnitudes"),
     kernel<RowSums<T, kSquare>>("row_squares"),
-    kernel<ColumnSums<T, kProduct>>("column_products"),
+    sweep<T, ColumnProducts>("column_products"),
     kernel<ColumnSums<T, kMagnitude>>("column_magnitudes"),
     kernel<ColumnSums<T, kSquare>>("column_squares"),
-    kernel<NormalProduct<T>>("normal_product"),
+    sweep<T, NormalProduct>("normal_product"),
+    sweep<T, ThereAndBack>("there_and_back"),
     kernel<ExactRowSums<T>>("exact_row_products"),
     kernel<ExactColumnSums<T>>("exact_column_products"),
-    kernel<Start<T>>("quartic_start"),
-    kernel<Step<T>>("quartic_step"),
+    sweep<T, Start>("quartic_start"),
+    sweep<T, Step>("quartic_step"),
     kernel<Evaluation<T>>("quartic_evaluation"),
     kernel<Norms<T>>("row_norms"),
     kernel<SpreadSample<T>>("spread_sample"),
     kernel<SystematicSample<T>>("systematic_sample"),
-    kernel<Gram<T>>("gram"),
+    kernel<SparseNormalProduct<T>>("sparse_normal_product"),
+    kernel<Gram<T, false>>("gram"),
+    kernel<Gram<T, true>>("signed_gram"),
     kernel<Cholesky<T>>("cholesky"),
     {},
 };

@@ -1,7 +1,7 @@
 // The passes of products.py. Operands and results come in the order of its definitions.
 #pragma once
 
-#include "blocks.h"
+#include "sweep.h"
 
 namespace fastquartic {
 namespace {
@@ -14,7 +14,6 @@ struct RowSums {
 
   static void add(const Member& member, Task task, double*) {
     const T* x = operand<T>(member, kX);
-    if (kTerm == kProduct && is_zero(x, member.d)) return clear(result<T>(member, 0), task);
     for_each_block<T>(member, task, [&](const Block<T>& block) {
       if constexpr (kTerm == kSquare) {
         const PerRow<T> own = block.read(operand<T>(member, kOwn), 1);
@@ -37,7 +36,6 @@ struct ColumnSums {
   static void add(const Member& member, Task task, double* sums) {
     for_each_block<T>(member, task, [&](const Block<T>& block) {
       const PerRow<T> y = block.read(operand<T>(member, kY));
-      if (kTerm == kProduct && is_zero(y.at, block.count)) return;
       sum_columns<kTerm, 1, 1>(block, &y, sums, operand<T>(member, kOwn));
     });
   }
@@ -49,32 +47,51 @@ struct ColumnSums {
 };
 
 template <class T>
-struct NormalProduct {
-  enum { kScale = 2, kX, kB, kPerUnit, kWeights, kSample };
+struct RowProducts : UsualRows {
+  static constexpr int kVector = 2, kPulls = 0;
+  static constexpr bool kIsLinear = true;
 
-  static Plan plan(const Member& member) {
-    const Index rows = member.operands[kSample] ? member.lengths[kSample] : member.n;
-    return plan_rows(member, rows, member.d);
+  static void work(const Member& member, const Block<T>& block, PerRow<T>& image, PerRow<T>*,
+                   double*) {
+    block.write(result<T>(member, 0), image);
   }
+};
 
-  static void add(const Member& member, Task task, double* sums) {
-    auto work = [&](const Block<T>& block) {
-      const PerRow<T> scale = block.read(operand<T>(member, kScale), 1);
-      const PerRow<T> b = block.read_times(operand<T>(member, kB), operand<T>(member, kPerUnit));
-      const PerRow<T> weights = block.read(operand<T>(member, kWeights), 1);
-      PerRow<T> y = sum_rows<kProduct>(block, operand<T>(member, kX));
-      for (Index i = 0; i < block.padded; ++i)
-        y.at[i] = weights.at[i] * (scale.at[i] * (y.at[i] - b.at[i]));
-      block.write(result<T>(member, 0), y);
-      for (Index i = 0; i < block.padded; ++i) y.at[i] *= scale.at[i];
-      sum_columns<kProduct, 1>(block, &y, sums);
-    };
-    for_each_block<T>(member, task, work, operand<std::int32_t>(member, kSample));
+template <class T>
+struct ColumnProducts : UsualRows {
+  enum { kY = 2 };
+
+  static void work(const Member& member, const Block<T>& block, PerRow<T>&, PerRow<T>* y, double*) {
+    block.read_into(*y, operand<T>(member, kY));
   }
+};
 
-  static void finish(const Member& member, const Plan& plan, double* sums) {
-    add_parts(plan, sums);
-    narrow(result<T>(member, 1), sums, member.d);
+template <class T>
+struct NormalProduct : UsualRows {
+  enum { kScale = 2, kVector, kB, kPerUnit, kWeights, kSample };
+
+  static void work(const Member& member, const Block<T>& block, PerRow<T>& image, PerRow<T>* y,
+                   double*) {
+    const PerRow<T> scale = block.read(operand<T>(member, kScale), 1);
+    const PerRow<T> b = block.read_times(operand<T>(member, kB), operand<T>(member, kPerUnit));
+    const PerRow<T> weights = block.read(operand<T>(member, kWeights), 1);
+    for (Index i = 0; i < block.padded; ++i) {
+      image.at[i] = weights.at[i] * (scale.at[i] * (image.at[i] - b.at[i]));
+      y->at[i] = image.at[i] * scale.at[i];
+    }
+    block.write(result<T>(member, 0), image);
+  }
+};
+
+template <class T>
+struct ThereAndBack : UsualRows {
+  static constexpr int kVector = 2;
+
+  static void work(const Member& member, const Block<T>& block, PerRow<T>& image, PerRow<T>* y,
+                   double*) {
+    block.write(result<T>(member, 0), image);
+    for (Index i = 0; i < block.padded; i += kWidest<T>)
+      store(y->at + i, load<kWidest<T>>(image.at + i));
   }
 };
 

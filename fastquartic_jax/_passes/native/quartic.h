@@ -1,73 +1,56 @@
 // The passes of quartic.py, which hard-wire the power 4.
 #pragma once
 
-#include "blocks.h"
 #include "exact.h"
+#include "sweep.h"
 
 namespace fastquartic {
 namespace {
 
 template <class T>
-struct Start {
-  enum { kScale = 2, kX, kB, kPerUnit };
+struct Start : UsualRows {
+  enum { kScale = 2, kVector, kB, kPerUnit };
 
-  static Plan plan(const Member& member) { return plan_rows(member, member.n, member.d); }
-
-  static void add(const Member& member, Task task, double* sums) {
-    for_each_block<T>(member, task, [&](const Block<T>& block) {
-      const PerRow<T> scale = block.read(operand<T>(member, kScale), 1);
-      const PerRow<T> b = block.read_times(operand<T>(member, kB), operand<T>(member, kPerUnit));
-      PerRow<T> e = sum_rows<kProduct>(block, operand<T>(member, kX)), slope;
-      for (Index i = 0; i < block.padded; ++i) {
-        e.at[i] = scale.at[i] * (e.at[i] - b.at[i]);
-        slope.at[i] = 4 * e.at[i] * e.at[i] * e.at[i] * scale.at[i];
-      }
-      block.write(result<T>(member, 0), e);
-      sum_columns<kProduct, 1>(block, &slope, sums);
-    });
-  }
-
-  static void finish(const Member& member, const Plan& plan, double* sums) {
-    add_parts(plan, sums);
-    narrow(result<T>(member, 1), sums, member.d);
+  static void work(const Member& member, const Block<T>& block, PerRow<T>& e, PerRow<T>* slope,
+                   double*) {
+    const PerRow<T> scale = block.read(operand<T>(member, kScale), 1);
+    const PerRow<T> b = block.read_times(operand<T>(member, kB), operand<T>(member, kPerUnit));
+    for (Index i = 0; i < block.padded; ++i) {
+      e.at[i] = scale.at[i] * (e.at[i] - b.at[i]);
+      slope->at[i] = 4 * e.at[i] * e.at[i] * e.at[i] * scale.at[i];
+    }
+    block.write(result<T>(member, 0), e);
   }
 };
 
 template <class T>
-struct Step {
-  enum { kScale = 2, kH, kResidual };
+struct Step : UsualRows {
+  enum { kScale = 2, kVector, kResidual, kCubes };
+  static constexpr int kPulls = 3, kOwnSums = 3;
+  static constexpr bool kIsLinear = true;
 
-  static Plan plan(const Member& member) { return plan_rows(member, member.n, 3 * member.d + 3); }
-
-  static void add(const Member& member, Task task, double* sums) {
+  static void work(const Member& member, const Block<T>& block, PerRow<T>& image, PerRow<T>* y,
+                   double* sums) {
     constexpr int W = kWidest<T>;
     using V = Vector<T, W>;
-    const T *h = operand<T>(member, kH), *row_scale = operand<T>(member, kScale);
-    if (is_zero(h, member.d)) return clear(result<T>(member, 0), task);
-    for_each_block<T>(member, task, [&](const Block<T>& block) {
-      const PerRow<T> scale = block.read(row_scale, 1);
-      const PerRow<T> residual = block.read(operand<T>(member, kResidual));
-      PerRow<T> image = sum_rows<kProduct>(block, h), y[3];
-      V line[3] = {};
-      for (Index i = 0; i < block.padded; i += W) {
-        const V s = load<W>(scale.at + i), e = load<W>(residual.at + i);
-        const V t = s * load<W>(image.at + i), terms[3] = {e * e * t, e * t * t, t * t * t};
-        store(image.at + i, t);
+    const T *row_scale = operand<T>(member, kScale), *row_cubes = operand<T>(member, kCubes);
+    PerRow<T> scale, residual, cubes;
+    block.read_into(residual, operand<T>(member, kResidual));
+    if (row_scale) block.read_into(scale, row_scale);
+    if (row_cubes) block.read_into(cubes, row_cubes);
+    V line[3] = {};
+    for (Index i = 0; i < block.padded; i += W) {
+      const V s = row_scale ? load<W>(scale.at + i) : splat<W>(T(1)), e = load<W>(residual.at + i);
+      const V t = s * load<W>(image.at + i), cube = row_cubes ? load<W>(cubes.at + i) : V{};
+      const V terms[3] = {(e + cube * T(0.5)) * e * t, (e + cube * T(0.25)) * t * t, t * t * t};
+      store(image.at + i, t);
     UNROLLED for (int k = 0; k < 3; ++k) {
-          store(y[k].at + i, s * terms[k]);
-          line[k] = multiply_add<T>(terms[k], t, line[k]);
-        }
+        store(y[k].at + i, s * terms[k]);
+        line[k] = multiply_add<T>(terms[k], t, line[k]);
       }
-      block.write(result<T>(member, 0), image);
-      sum_columns<kProduct, 3>(block, y, sums);
-      UNROLLED for (int k = 0; k < 3; ++k) sums[3 * member.d + k] += total<T>(line[k]);
-    });
-  }
-
-  static void finish(const Member& member, const Plan& plan, double* sums) {
-    add_parts(plan, sums);
-    narrow(result<T>(member, 1), sums, 3 * member.d);
-    narrow(result<T>(member, 2), sums + 3 * member.d, 3);
+    }
+    block.write(result<T>(member, 0), image);
+    UNROLLED for (int k = 0; k < 3; ++k) sums[3 * member.d + k] += total<T>(line[k]);
   }
 };
 
