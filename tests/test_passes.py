@@ -10,10 +10,10 @@ import jax
 import numpy as np
 import pytest
 
-from fastquartic_jax._passes import exact, library, products, quartic
+from fastquartic_jax._passes import exact, library, products, quartic, sparse
 from fastquartic_jax._passes.cholesky import cholesky
 from fastquartic_jax._passes.chunks import RUN
-from fastquartic_jax._passes.gram import gram
+from fastquartic_jax._passes.gram import gram, signed_gram
 from fastquartic_jax._passes.rows import row_norms, spread, systematic
 
 BEST = library.load().instruction_set
@@ -29,13 +29,14 @@ def draw(rng, dtype, n, d, whole=False):
     case = {name: rng.normal(size=size) for name, size in sizes.items()}
     case["A"] *= 10 ** rng.uniform(-2, 2, (n, d))
     case |= {"rows": rng.uniform(0.5, 2, n), "columns": rng.uniform(0.5, 2, d)}
+    case["cubes"] = rng.normal(size=n)
     case["weights"] = rng.uniform(0.5, 2, n) * (rng.random(n) < 0.8)
     root = rng.normal(size=(2 * d, d))
     case["matrix"] = root.T @ root
     case = {name: array.astype(dtype) for name, array in case.items()}
     case["b"] = case["A"] @ case["x"] + case["b"] * dtype(1e-3)  # so that the residual cancels
     if whole:
-        return case | dict.fromkeys(("present", "rows", "sample", "chosen"))
+        return case | dict.fromkeys(("present", "rows", "sample", "chosen", "cubes"))
     present = rng.random(n) < 0.8
     case["A"][~present] = np.nan
     sample = np.r_[np.flatnonzero(rng.random(n) < 0.5), [n] * n][: n // 2 + 2].astype(np.int32)
@@ -57,11 +58,12 @@ def every_pass(case, version=lambda one: one):
         "exact_rows": (exact.exact_row_products, *A, x, b),
         "exact_columns": (exact.exact_column_products, *A, y, case["c"]),
         "start": (quartic.start, *A, rows, x, y, two),
-        "step": (quartic.step, *A, rows, x, y),
+        "step": (quartic.step, *A, rows, x, y, case["cubes"]),
         "evaluation": (quartic.evaluation, *A, rows, x, b / 2, two, case["c"]),
         "norms": (row_norms, y, rows, two, case["weights"]),
         "gram": (gram, *weighted, None),
         "gram_in_basis": (gram, *weighted, case["basis"]),
+        "signed_gram": (signed_gram, *A, rows, y, case["columns"]),
         "cholesky": (cholesky, case["matrix"], case["chosen"]),
     }
     return {name: list(version(one)(*operands)) for name, (one, *operands) in calls.items()}
@@ -118,7 +120,8 @@ def check(case, results):
 
     t, pulls, sums = got["step"]
     near(t, s * (A @ x), along, s * sizes)
-    terms = np.stack([y * y * t, y * t * t, t**3])
+    half, quarter = (y if case["cubes"] is None else wide["y"] + wide["cubes"] / k for k in (2, 4))
+    terms = np.stack([half * y * t, quarter * t * t, t**3])
     pulled(pulls, terms)
     near(sums, terms @ t, down, np.abs(terms) @ np.abs(t))
 
@@ -142,6 +145,9 @@ def check(case, results):
     for name, basis in (("gram", np.eye(d)), ("gram_in_basis", case["basis"].astype(float))):
         images, bounds = rows @ basis.T, np.abs(rows) @ np.abs(basis.T)
         near(*got[name], images.T @ images, slack * (down + 2 * along), bounds.T @ bounds)
+    rows, signed = (A * s[:, None] * columns).astype(float), y.astype(float)
+    bounds = np.abs(rows.T * signed) @ np.abs(rows)
+    near(*got["signed_gram"], (rows.T * signed) @ rows, slack * down, bounds)
 
     upper, inverse = got["cholesky"]
     chosen = np.ones(d, bool) if case["chosen"] is None else case["chosen"]
@@ -185,7 +191,7 @@ def test_the_definitions_keep_the_same_bounds(rng, dtype, n, d, whole):
 @pytest.mark.parametrize("shape", [(0, 3), (3, 0)])
 def test_an_empty_matrix(rng, shape):
     A, x, y = (rng.normal(size=size) for size in (shape, shape[1], shape[0]))
-    image, pulls, sums = jax.jit(quartic.step)(A, None, None, x, y)
+    image, pulls, sums = jax.jit(quartic.step)(A, None, None, x, y, None)
     assert (image.shape, pulls.shape) == (y.shape, (3, len(x)))
     assert not image.any() and not pulls.any() and not sums.any()
 
@@ -246,6 +252,33 @@ def test_a_member_of_nested_batches_gets_the_digits_that_it_gets_alone(rng, n, d
         jax.tree.map(np.testing.assert_array_equal, own, member(As[i], xs[j]))
 
 
+@pytest.mark.parametrize(("n", "d", "whole"), [(97, 48, True), (1301, 101, False)])
+def test_members_that_share_a_matrix_keep_the_same_bounds(rng, dtype, kernels, n, d, whole):
+    """They go by products of matrices, but for one whose step is 0."""
+    case = draw(rng, dtype, n, d, whole)
+    own = {"x": rng.normal(size=(19, d)).astype(dtype), "y": rng.normal(size=(19, n)).astype(dtype)}
+    own["x"][1], own["x"][2], own["y"][2] = 0, np.nan, np.nan
+    results = jax.device_get(jax.vmap(lambda own: kernels(case | own))(own))
+    for k in (0, 1, 3, 18):
+        member, of_member = jax.tree.map(lambda leaf, k=k: leaf[k], (own, results))
+        check(case | member, of_member)
+
+
+@pytest.mark.parametrize(("n", "width", "d"), [(1, 1, 1), (101, 3, 7), (70_001, 2, 300)])
+def test_a_sparse_matrix_and_its_transpose_in_one_reading(rng, dtype, kernels, n, width, d):
+    values, x = (rng.normal(size=size).astype(dtype) for size in ((n, width), d))
+    columns, B = rng.integers(0, d, (n, width), np.int32), np.zeros((n, d))
+    sizes = np.zeros((n, d))
+    for matrix, entries in ((B, values), (sizes, np.abs(values))):
+        np.add.at(matrix, (np.arange(n)[:, None], columns), entries)
+    allowed = np.finfo(dtype).eps * (8 + n * width / d) * (sizes @ np.abs(x) @ sizes)
+    in_stages = columns + d * rng.integers(0, 2, (n, width), np.int32), np.arange(d, dtype=np.int32)
+    for version in (sparse.normal_product, sparse.normal_product.definition):
+        for stages in ((None, None), in_stages):
+            (found,) = jax.jit(version)(values, columns, x, *stages)
+            assert np.all(np.abs(found - B @ x @ B) <= allowed)
+
+
 @native
 def test_threads_that_call_at_once_get_the_same_digits(rng):
     cases, run = [draw(rng, np.float64, 20_011, 9) for _ in range(3)], jax.jit(every_pass)
@@ -266,7 +299,7 @@ def test_a_pass_has_the_derivatives_of_its_definition(rng):
     case = draw(rng, np.float64, 37, 5, whole=True)
 
     def quartic_sum(x):
-        return quartic.step(case["A"], None, None, x, case["y"])[2][2]
+        return quartic.step(case["A"], None, None, x, case["y"], None)[2][2]
 
     image = case["A"] @ case["x"]
     expected = 12 * (case["A"].T * image**2) @ case["A"]

@@ -12,8 +12,8 @@ from jax import lax
 from .._backend.batching import in_chunks
 from .._backend.programs import is_eager, quick_compiler_options, run_compiled
 from .._backend.sharding import vary, varying_like, with_automatic_sharding
-from .._driver import solve as driver
 from .._driver.conclude import Frame
+from .._driver.screening import only_rows, solve_on_needed_rows
 from .._implicit.rule import differentiable
 from .._linalg.dense.matrix import DenseMatrix
 from .._linalg.matrix import Matrix
@@ -116,14 +116,17 @@ def _solve(shared: Shared, target: Target, limits: Limits, settings: Settings) -
 
 
 def _solve_real(shared: Shared, target: Target, limits: Limits, settings: Settings) -> Solution:
-    def on_constants(shared: Shared, target: Target, limits: Limits) -> tuple[Solution, Frame]:
+    def on_constants(
+        shared: Shared, target: Target, limits: Limits
+    ) -> tuple[Solution, Frame, jax.Array | None]:
         with varying_like((shared, target, limits)):
-            return driver.solve(shared, target, limits, settings)
+            return solve_on_needed_rows(shared, target, limits, settings)
 
     def one_target(target: Target, own: dict[str, jax.Array]) -> Solution:
         given = shared._replace(**own)  # type: ignore[arg-type]
         data = (given, target) if given.is_quartic else as_one_region(given, target)
-        solution, frame = in_chunks(on_constants)(*lax.stop_gradient((*data, limits)))
+        solution, frame, rows = in_chunks(on_constants)(*lax.stop_gradient((*data, limits)))
+        data = only_rows(*data, rows)
         solution, duals = differentiable(*data, solution, frame, settings.solver.linear_solver)
         return replace(solution, multipliers=multipliers_of(given, data, solution.x, frame, duals))
 

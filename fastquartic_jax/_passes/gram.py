@@ -49,7 +49,9 @@ def _signed_gram(
     """`C' diag(weights) C` for `C = diag(row_scale) A diag(column_scale)`, and any signs."""
 
     def of_rows(rows: Array, weights: Array, row_scale: Array | None) -> Array:
-        rows = scaled(None if row_scale is None else row_scale[:, None], rows * column_scale[None, :])
+        rows = scaled(
+            None if row_scale is None else row_scale[:, None], rows * column_scale[None, :]
+        )
         return product_in_runs(rows * weights[:, None], rows)
 
     return [sum_over_rows(of_rows, A, present, weights, None, row_scale)]

@@ -117,8 +117,7 @@ class SparseMatrix(StoredMatrix):
             sinks, size = stages.slots, size + len(stages.owners)
         zeros = jnp.zeros(size, terms[0].dtype)
         first, *others = (
-            zeros.at[sink].add(group, **IN_BOUNDS)
-            for sink, group in zip(sinks, terms, strict=True)
+            zeros.at[sink].add(group, **IN_BOUNDS) for sink, group in zip(sinks, terms, strict=True)
         )
         return sum(others, first) if stages is None else stages.collect(sum(others, first))
 

@@ -130,7 +130,9 @@ class ProjectedDescent(Descent):
             tilt += pieces.chord(piece, start.x, step)
         size = positive_or_one(largest(step))
         tilted = start._replace(gradient=start.gradient + tilt)
-        direction, line, _ = ray = objective.ray(tilted, step / size, not self.settings.has_many_targets)
+        direction, line, _ = ray = objective.ray(
+            tilted, step / size, not self.settings.has_many_targets
+        )
         best = line.minimiser() / size
 
         # x may start on the other side of a kink.

@@ -185,8 +185,8 @@ void run(ffi::ThreadPool& pool, const Kernel& kernel, const Batch& batch) {
   const Index members = batch.size(), tasks = plan.parts * plan.slices;
   const Index work = plan.work + kMemberWork, each = plan.parts * plan.sums;
   const Index threads = members * work < kSharedWork ? 1 : pool.num_threads();
-  const bool together =
-      kernel.add_together && batch.sharing_members() >= kLeastTogether && first.d >= kLeastColumns;
+  const bool together = kernel.add_together && batch.sharing_members() >= kLeastTogether &&
+                        first.d >= kLeastColumns && plan.shared_scratch <= kKeptBytes;
 
   // The members from `begin` to `end` go through each part together.
   auto run_group = [&](Index begin, Index end, Index own_threads) {
