@@ -109,6 +109,13 @@ def test_a_fault_in_a_row_that_the_first_solve_leaves_out(rng, part, entry, stat
     assert sol.status.name == status and np.isnan(sol.x).all()
 
 
+def test_a_column_that_the_first_rows_lack_is_still_fitted(rng):
+    """Its rows lie within the others' largest residual at 0 too, which is not their middle."""
+    A, b, weights = gaussian(rng)
+    A[:, 0], A[-2:], b[-2:] = 0, np.eye(D)[0], 1
+    np.testing.assert_allclose(fit(A, b, weights).x[0], 1, rtol=1e-3)
+
+
 @pytest.mark.slow
 def test_the_step_limit_counts_all_solves_and_leaves_a_true_gap(rng):
     data = gaussian(rng)
