@@ -16,6 +16,7 @@ class Plan(NamedTuple):
     is_quartic: bool = True  # with no limits, so that the careful method is the paper's
     has_limits: bool = False  # bounds or inequalities, which any equalities then join
     has_bounds: bool = False
+    may_grow: bool = False  # bounds are the only limits, so a partial factor may do
     is_restricted: bool = False  # to a basis, as by equalities
     is_wide: bool = False  # A is reduced to its row space
     linear_solver: str = "auto"  # a d×d factor; or for a sparse A, "cg" or "direct"

@@ -133,6 +133,13 @@ def test_the_hessian_of_a_dense_cubic_with_no_symmetry(rng):
     np.testing.assert_allclose(cubic.hessian(x), jax.hessian(cubic.value)(x), atol=1e-13)
 
 
+def test_the_sizes_of_a_dense_cubics_terms(rng):
+    T, x = rng.normal(size=(5, 5, 5)), rng.random(5)
+    cubic, sizes = DenseCubic(jnp.asarray(T)), DenseCubic(jnp.abs(T))
+    np.testing.assert_allclose(cubic.magnitude(x), np.abs(T) @ x @ x @ x)
+    np.testing.assert_allclose(cubic.slope_magnitudes(x), jax.grad(sizes.value)(x))
+
+
 @pytest.mark.parametrize("n", [9, 17_011])
 def test_the_written_out_derivatives_of_a_sum_of_cubes(rng, n):
     rows, weights, x = (rng.normal(size=size) for size in ((n, 20), n, 20))

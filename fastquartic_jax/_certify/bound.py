@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import select
+from .._linalg.dense.solver import Roots
 from .._linalg.normal import Factor, NormalSolver
 from .._model.objective import Objective, Point
 from .._numerics import ratio, rough_cube_root, roundoff, tiny
@@ -49,6 +50,7 @@ def certify(
     at_point: Array,
     effort: Array,
     by_duality: Array,
+    multipliers: Array | None,
 ) -> Bound:
     """`at_point` says that the factor is of the Hessian at this very point.
 
@@ -79,7 +81,12 @@ def certify(
         of_step, left = duality_gap(objective, solver, point, factor, step)
         summing = roundoff(energy.dtype) * (4 + solver.held_rows**0.5 / 4)
         errors = with_errors(summing**2 * factor.condition * energy, noise)
-        left = with_errors(energy_of(left), errors) / _REST_SHARE**2
+        unmatched, left = jnp.abs(left) + rounding.gradient, with_errors(energy_of(left), errors)
+        if multipliers is not None and is_partial(factor) is not None:
+            absorbs = by_duality & _bounds_absorb(objective, factor, multipliers, unmatched, left)
+            gap = jnp.where(absorbs | ~factor.state.is_partial, gap, jnp.inf)
+            of_step += gap
+        left /= _REST_SHARE**2
         if objective.loss.is_quartic and solver.limits is None:
             by_duality |= left < rest  # a floor on a Hessian's weights then costs less this way
         split = left, share * _REST_SHARE, of_step, target / 8
@@ -88,6 +95,25 @@ def certify(
     valid = ~jnp.isnan(gap) & (at_point if objective.cubic is not None else True)
     gap = jnp.where(valid, gap * OWN_ROUNDING, jnp.inf)
     return Bound(gap, noise / (4 * HESSIAN_SHARE), with_errors(energy, noise), not_convex)
+
+
+def is_partial(factor: Factor) -> Array | None:
+    """None if it cannot be."""
+    return factor.state.is_partial if isinstance(factor.state, Roots) else None
+
+
+def _bounds_absorb(
+    objective: Objective, factor: Factor, multipliers: Array, unmatched: Array, energy: Array
+) -> Array:
+    """A partial factor's bound holds once the gradient lies in M's range on the free variables.
+
+    The others' multipliers can see to that, by a change of `unmatched + √(M_jj energy)` at most.
+    None may change its sign.
+    """
+    roots, region = factor.state, objective.region
+    change = unmatched + 2 * jnp.sqrt(factor.multiple * roots.diagonal) * jnp.sqrt(energy)
+    is_exempt = (roots.inverse_diagonal > 0) | (region.lower == region.upper)
+    return jnp.all(is_exempt | (jnp.abs(multipliers) >= change))
 
 
 def _gap_from_energy(

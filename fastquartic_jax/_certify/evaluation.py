@@ -12,7 +12,7 @@ from .._model.objective import Measure, Objective, Point
 from .._numerics import roundoff
 from .._options import Limits
 from .._reductions import inner
-from .bound import least_bound, plain_bound
+from .bound import is_partial, least_bound, plain_bound
 from .candidate import Candidate, Face, Held, locate
 from .rounding import DualPoint, Rounding, estimate_rounding, evaluate_exactly
 
@@ -108,6 +108,8 @@ def _prospects(
     too_rough |= flag(objective.constraints is not None or solver.is_iterative)
     if candidate.held is not None:  # where limits absorb the gradient, so does their rounding
         too_rough |= 4 * inner(rounding.gradient, jnp.abs(x)) > half_tolerance
+    if (is_of_part := is_partial(candidate.factor)) is not None:  # multipliers must outweigh noise
+        too_rough |= is_of_part
     if candidate.duals is not None or not objective.loss.is_quartic:
         too_rough |= careful
     return may_pass, too_rough

@@ -94,7 +94,17 @@ def judge(
     target = target_of(limits, scale, floor)
     effort = jnp.where(active, jnp.where(careful, jnp.inf, found.may_pass.astype(target.dtype)), 0)
     options = {"target": target, "at_point": candidate.at_point, "by_duality": ~careful}
-    bound = certify(objective, solver, point, candidate.factor, rounding, effort=effort, **options)
+    multipliers = candidate.held and candidate.held.multipliers
+    bound = certify(
+        objective,
+        solver,
+        point,
+        candidate.factor,
+        rounding,
+        effort=effort,
+        multipliers=multipliers,
+        **options,
+    )
     bound = bound._replace(
         energy=with_epigraph(solver, candidate.factor, candidate.duals, bound.energy)
     )

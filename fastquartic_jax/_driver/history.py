@@ -72,7 +72,14 @@ def observe(
     target, no_effort = target_of(limits, scale, rounding.floor), jnp.zeros_like(value)
     options = {"target": target, "at_point": flag(False), "effort": no_effort}
     bound = certify(
-        objective, solver, point, factor, rounding, by_duality=flag(True), **options
+        objective,
+        solver,
+        point,
+        factor,
+        rounding,
+        by_duality=flag(True),
+        multipliers=held and held.multipliers,
+        **options,
     ).gap
     gap = jnp.minimum(bound, plain_bound(objective, value)) + rounding.value
     return record(objective, settings, iterate, value, jnp.where(feasible, gap, jnp.inf), target)

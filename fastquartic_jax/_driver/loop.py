@@ -43,7 +43,8 @@ class Loop(NamedTuple):
     def run(self, status: Status, iterate: Iterate, verdict: Verdict, is_hard: Array) -> Turn:
         states = (method and method.init(iterate, verdict) for method in self)
         first = Turn(status, iterate, verdict, is_hard, count(), *states)
-        first = first._replace(iterate=iterate._replace(wants_factor=self._is_careful(first)))
+        wants_factor = iterate.wants_factor | self._is_careful(first)
+        first = first._replace(iterate=iterate._replace(wants_factor=wants_factor))
         last = while_any(lambda turn: turn.status == RUNNING, self._turn, first)
         if self.careful is None:
             return last

@@ -21,11 +21,14 @@ def plan_for(shared: Shared, target: Target, settings: Settings) -> Plan:
     needs_all_rows = shared.T is not None or shared.loss.is_quadratic or care == "always"
     needs_all_rows |= (options.metric, options.smoothness) != ("gram", "local")
     is_small = math.prod(A.shape) <= _COMPACT_ENTRIES
+    only_bounds = has_bounds(shared, target) and shared.F is not None and not len(shared.F)
+    only_bounds &= all(term is None for term in (shared.G, shared.T, target.c, target.l1))
     return Plan(
         care=care,
         is_quartic=shared.is_quartic,
         has_limits=shared.F is not None,
         has_bounds=has_bounds(shared, target),
+        may_grow=only_bounds and is_dense and care == "if needed",
         is_restricted=shared.C is not None,
         is_wide=is_wide(A, settings.has_even_ridge) and all(term is None for term in others),
         linear_solver="auto" if is_dense else options.linear_solver,

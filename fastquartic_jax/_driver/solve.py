@@ -12,6 +12,7 @@ from .._certify.verdict import first_verdict
 from .._linalg.dense.solver import Roots
 from .._methods.bullins.fast_quartic import TensorMethod
 from .._methods.descent.conjugate import Descent
+from .._methods.descent.growth import start_on_bounds
 from .._methods.descent.projected import ProjectedDescent
 from .._methods.interior.interior_point import InteriorPoint
 from .._methods.method import Iterate, Method
@@ -64,9 +65,14 @@ def _solve(
     if isinstance(candidate.factor.state, Roots):  # no Hessian needs a root
         roots = candidate.factor.state._replace(root=None)
         candidate = candidate._replace(factor=candidate.factor._replace(state=roots))
+    is_hard, grows = survey.is_hard, flag(False)
+    if plan.may_grow:
+        candidate = start_on_bounds(objective, candidate, is_hard)
+        grows = candidate.factor.state.is_partial
+        is_hard &= ~grows
     first = first_verdict(objective, candidate, limits)
     stats, history = Stats(*[count()] * 4), blank_history(settings, atol.dtype)
-    iterate = Iterate(candidate, flag(False), flag(False), stats, history)
+    iterate = Iterate(candidate, grows, flag(False), stats, history)
     observer = functools.partial(observe, objective, survey.solver, limits, settings, first.peak)
     parts = objective, survey.solver, survey.factor.condition, limits, settings, observer
     descent = ProjectedDescent if plan.has_limits else Descent
@@ -80,7 +86,7 @@ def _solve(
     loop = Loop(descent(*parts) if plan.may_be_quick else None, careful)
     iterate = iterate.counting(linear_solves=begun.linear_solves)
     iterate = observer(iterate) if plan.may_be_quick else iterate
-    status, iterate, verdict, handed_over, *_ = loop.run(status, iterate, first, survey.is_hard)
+    status, iterate, verdict, handed_over, *_ = loop.run(status, iterate, first, is_hard)
     by_descent = ~handed_over & plan.may_be_quick
 
     if isinstance(careful, TensorMethod):
@@ -93,6 +99,8 @@ def _solve(
     solution, frame = conclude(
         objective, prepared, null_gain, limits, status, iterate, verdict, exhausted, by_descent
     )
+    if plan.may_grow:  # A's rank is not that of the part
+        solution = replace(solution, rank=jnp.where(grows, -1, solution.rank))
     if loop.careful is None:  # it has the last word on conditioning
         doubted = solution.status == Status.ILL_CONDITIONED
         solution = replace(solution, status=select(doubted, Status.NEEDS_FALLBACK, solution.status))

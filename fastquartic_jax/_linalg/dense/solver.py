@@ -13,7 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..._backend.control import count, flag, if_any_member, peeled, unless_light, while_loop
+from ..._backend.control import count, flag, if_any_member, peeled, select, unless_light, while_loop
 from ..._numerics import (
     diagonal_matrix,
     diagonal_of,
@@ -58,6 +58,7 @@ class Roots(NamedTuple):
     is_basis: Array  # a plain Gram matrix will not do, so the next one starts from the whitener
     matrix: Array | None = None  # M itself, unless it has a basis; kept only for pivots
     is_shared: Array | None = None  # the whitener is the solver's `shared_whitener`
+    is_partial: Array | None = None  # the whitener leaves out the variables that bounds hold
 
     @staticmethod
     def in_basis(basis: Array, dual: Array | None, is_basis: Array) -> "Roots":
@@ -174,9 +175,25 @@ class DenseSolver(NormalSolver):
         roots = Roots(whitener, root, diagonal, inverse_diagonal, *errors, in_basis | is_rough)
         roots = roots._replace(matrix=matrix if self.plan.pivots_on_bounds else None)
         roots = roots._replace(is_shared=None if like.is_shared is None else flag(False))
+        if like.is_partial is not None:  # the pivots will factor their part of M
+            is_partial = like.is_partial & ~careful
+            inverse_diagonal = jnp.where(is_partial, 0, inverse_diagonal)
+            roots = roots._replace(inverse_diagonal=inverse_diagonal, is_partial=is_partial)
+            failed &= ~is_partial
         one = jnp.ones_like(penalty_weight)
         flags = is_rough, failed, careful | (sample is None)
         return Factor(weights, sample, penalty_weight, one, one, condition, *flags, roots)
+
+    def with_part(self, factor: Factor, whitener: Array) -> Factor:
+        """A partial factor with this whitener of M's free variables. Any other stays as it is."""
+        roots, (n, d) = factor.state, self.design.matrix.shape
+        inverse_diagonal = jnp.sum(jnp.square(whitener), axis=0)
+        trace = inner(roots.diagonal, inverse_diagonal)
+        has_digits = (roots.diagonal > tiny(trace.dtype) ** 0.8) | (inverse_diagonal == 0)
+        error = _gram_errors(n, self.held_rows, d, trace.dtype)[0] * trace
+        error = jnp.where(jnp.all(has_digits) & (error <= _QUICK_ERROR), error, jnp.inf)
+        roots = roots._replace(whitener=whitener, inverse_diagonal=inverse_diagonal, error=error)
+        return select(roots.is_partial, factor._replace(condition=trace, state=roots), factor)
 
     def _basis(self, matrix: Array, like: Roots) -> Array:
         """The last factor's whitener or root if a pass starts from it, or else the identity."""

@@ -28,7 +28,7 @@ _CONVEXITY_STEPS = 200
 # With a null space, which a faint ridge may hold, the iteration goes on until it would have met an
 # eigenvalue this small.
 _WEAKEST_SOUGHT = 1e-11
-# A quick solve with less curvature than this, beside the diagonal's, may be mostly null.
+# A step with less curvature than this, beside the diagonal's, may be mostly null.
 _SUSPECT_CURVATURE = 1e-7
 _FIRM = 16  # roundoffs of M's diagonal, which a pivot's rounding cannot undo
 

@@ -98,9 +98,7 @@ class Descent(Method):
             may_refactor=state.may_refactor & (formed | ~state.asked),
         )
         state, iterate = self._restart(state, iterate, active & (state.restart | formed))
-        # Each factor must last longer than the one before, so that few are formed.
-        first_round = max(math.ceil((self.solver.cost / 2) ** 0.5), _LEAST_ROUND)
-        budget = first_round * (1 + iterate.stats.hessians) if self.solver.cost else count(1)
+        budget = self._round_length(iterate)
 
         def step(last: Round, moving: Array) -> Round:
             state, iterate = self._descend(last.state, last.iterate, moving)
@@ -159,6 +157,15 @@ class Descent(Method):
             asked=stale,
         )
         return state, iterate._replace(wants_factor=stale), status
+
+    def _round_length(self, iterate: Iterate) -> Array:
+        """Each factor must last longer than the one before, so that few are formed."""
+        first = max(math.ceil((self.solver.cost / 2) ** 0.5), _LEAST_ROUND)
+        return first * (1 + iterate.stats.hessians) if self.solver.cost else count(1)
+
+    def _hessian_cost(self, iterate: Iterate) -> Array | float:
+        """In steps."""
+        return self.solver.cost
 
     def _wants_polish(self, state: State, iterate: Iterate, verdict: Verdict) -> Array:
         """A tolerance of 0 asks for x's digits too, and f cannot show those that only rows with
@@ -235,7 +242,7 @@ class Descent(Method):
     def _is_slow(self, state: State, iterate: Iterate, steps: Array, first: Array) -> Array:
         """Whether a Hessian would save more than it costs, at the rate since this decrement."""
         steps_left = self.settings.solver.refine - iterate.stats.descent_steps
-        worth = jnp.minimum(steps_left.astype(first.dtype), self.solver.cost)
+        worth = jnp.minimum(steps_left.astype(first.dtype), self._hessian_cost(iterate))
         gained = rough_log2(first) - rough_log2(state.decrement)
         to_gain = rough_log2(state.decrement) - rough_log2(state.goal)
         is_quick = steps.astype(first.dtype) * to_gain <= worth * gained

@@ -16,11 +16,13 @@ from ..._certify.candidate import Held
 from ..._linalg.dense.cholesky import cholesky_and_inverse, whitener_of_part
 from ..._linalg.normal import Factor
 from ..._model.region import Region, on_side, outward
-from ..._numerics import diagonal_matrix, dot, identity, positive_or_one, roundoff
+from ..._numerics import diagonal_matrix, dot, identity, positive_or_one, ratio, roundoff
 from ..._reductions import inner
+from .growth import exchange_one
 from .pieces import Pieces
 
 _MAX_PIVOTS = 40
+_MAX_GROWTH = 128  # single pivots, and one for every other column: a third of a careful solve
 _PATIENCE = 3  # whole exchanges that may fail to cut the faults, before only the worst are made
 
 
@@ -38,6 +40,10 @@ class Tableau(NamedTuple):
         roots = factor.state
         rows = dot(region.rows, roots.whitener.T)
         squares = region.join(jnp.sum(rows * rows, axis=1), roots.inverse_diagonal)
+        if roots.is_partial is not None:
+            squares = jnp.where(
+                roots.is_partial, ratio(jnp.ones_like(squares), roots.diagonal), squares
+            )
         size, none = jnp.sqrt(positive_or_one(squares)), jnp.zeros_like(squares, bool)
         return Tableau(size, none, roots.whitener, rows, 0 * identity(len(rows), rows.dtype))
 
@@ -95,6 +101,7 @@ class Pivots(NamedTuple):
     piece: Array | None
     following: Array  # the sides for the next pivot
     following_piece: Array | None
+    reached: Array | None  # with a partial factor: a feasible step
     faults: Array  # the fewest so far
     patience: Array
     pivots: Array
@@ -126,6 +133,9 @@ def project_step(
 ) -> Projection:
     """A limit is let go only if that would gain more than a `negligible` energy."""
     multiple, is_equality = factor.multiple, region.lower == region.upper
+    is_partial, most = factor.state.is_partial, count(_MAX_PIVOTS)
+    if is_partial is not None:
+        most = jnp.where(is_partial, count(_MAX_GROWTH + len(x) // 2), most)
 
     def rooms_in(piece: Array | None) -> Array:
         return (region if pieces is None or piece is None else pieces.within(piece)).rough_rooms(x)
@@ -156,13 +166,25 @@ def project_step(
         faults = jnp.sum(harm > 0, dtype=jnp.int32)
         patience = jnp.where(faults < last.faults, _PATIENCE, last.patience - 1)
         exchanged = (harm > 0) & ((patience >= 0) | (harm >= jnp.max(harm) / 2))
+        reached = last.reached
+        if reached is not None:
+            reached, one = exchange_one(reached, image, rooms, crossing, pull)
+            exchanged = jnp.where(is_partial, one, exchanged)
         crossed = jnp.where(beyond[0] > 0, -1, 1).astype(side.dtype)
         following = jnp.where(exchanged, jnp.where(active, 0, crossed), side)
         crosses = None if piece is None else region.of_bounds(exchanged & (excess > 0))
         turned = None if piece is None or crosses is None else jnp.where(crosses, -piece, piece)
         progress = jnp.minimum(faults, last.faults), patience, last.pivots + 1, faults > 0
         new = Pivots(
-            tableau, Held(side, multipliers), step, energy, piece, following, turned, *progress
+            tableau,
+            Held(side, multipliers),
+            step,
+            energy,
+            piece,
+            following,
+            turned,
+            reached,
+            *progress,
         )
         return Pivots(tableau, *select(in_this_member(last.unsolved), new[1:], last[1:]))
 
@@ -178,10 +200,11 @@ def project_step(
         piece,
         side,
         piece,
+        None if is_partial is None else jnp.zeros_like(gradient),
         *progress,
     )
     end = while_any(
-        lambda last: last.unsolved & (last.pivots < _MAX_PIVOTS),
+        lambda last: last.unsolved & (last.pivots < most),
         lambda last: pivot(last, may_be_first=not waits_for_host()),
         peeled(pivot, start),
     )

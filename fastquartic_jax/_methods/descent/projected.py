@@ -1,5 +1,6 @@
 """The quick move in a region: each step minimises the stale quadratic model there, by pivoting."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,15 +10,18 @@ from jax import Array
 from ..._backend.control import count, flag, select, unless_light, when
 from ..._certify.candidate import Held
 from ..._certify.verdict import Verdict
+from ..._linalg.dense.solver import DenseSolver
 from ..._model.region import Region, on_side
-from ..._numerics import positive_or_one
+from ..._numerics import positive_or_one, roundoff
 from ..._reductions import inner, largest, reduced
-from ..method import Iterate
+from ..method import Iterate, Outlook
 from .conjugate import Descent, State
+from .growth import for_least_squares
 from .pieces import Pieces
 from .pivoting import Tableau, project_step
 
 _MOST_RESCALING = 4.0  # down; a factor that is too soft is made stiffer without limit
+_PULL_ROUNDOFFS = 64  # of a multiplier's terms, below which it has no sign
 
 
 class ActiveSet(NamedTuple):
@@ -55,6 +59,31 @@ class ProjectedDescent(Descent):
         is_settled = state.own.settled & state.own.is_aimed
         return (super()._is_unfinished(state, iterate) | ~is_settled) & ~state.failed
 
+    def outlook(self, state: State, iterate: Iterate, verdict: Verdict) -> Outlook:
+        """A's condition is not a partial factor's. An infinite one gives the first even weights."""
+        outlook, is_partial = (
+            super().outlook(state, iterate, verdict),
+            iterate.candidate.factor.state.is_partial,
+        )
+        if is_partial is None:
+            return outlook
+        of_part = jnp.where(
+            iterate.stats.descent_steps == 0, jnp.inf, jnp.ones_like(self.condition)
+        )
+        return outlook._replace(condition=jnp.where(is_partial, of_part, self.condition))
+
+    def _round_length(self, iterate: Iterate) -> Array:
+        """Single pivots cost more than a Hessian, so a partial factor serves for one step."""
+        usual, is_partial = (
+            super()._round_length(iterate),
+            iterate.candidate.factor.state.is_partial,
+        )
+        return usual if is_partial is None else jnp.where(is_partial, 2, usual)
+
+    def _hessian_cost(self, iterate: Iterate) -> Array | float:
+        usual, is_partial = self.solver.cost, iterate.candidate.factor.state.is_partial
+        return usual if is_partial is None else jnp.where(is_partial, 0, usual)
+
     def _restart(self, state: State, iterate: Iterate, needed: Array) -> tuple[State, Iterate]:
         """The round's first turn will aim, so that the pivots are compiled once."""
         active_set, hessians = state.own, iterate.stats.hessians
@@ -84,6 +113,13 @@ class ProjectedDescent(Descent):
         assert given is not None
         held, level = old.held or given, self.objective.region.level(point.x)
         negligible = state.margin * state.target / (16 * len(level))
+        if factor.state.is_partial is not None:  # its certificate needs every multiplier's sign
+            noise = (_PULL_ROUNDOFFS * roundoff(level.dtype)) ** 2 * state.scale
+            negligible = jnp.where(factor.state.is_partial, noise, negligible)
+            is_first = needed & factor.state.is_partial & (iterate.stats.descent_steps == 0)
+            point = when(
+                is_first, functools.partial(for_least_squares, self.objective, factor), point
+            )
         where = self.objective.region, factor, old.tableau, held, pieces, old.piece
         found = project_step(*where, point.x, point.gradient, level, negligible, needed)
         region, new = self._region(found.piece), found.held
@@ -107,8 +143,17 @@ class ProjectedDescent(Descent):
             active_set = active_set._replace(piece=piece, held=held)
             held = select(needed, pieces.separate(found.piece, new, found.slope), given)
         failed = state.failed | (needed & found.failed)
+        if isinstance(self.solver, DenseSolver) and factor.state.is_partial is not None:
+            factor = when(
+                needed & factor.state.is_partial,
+                functools.partial(self.solver.with_part, whitener=found.tableau.whitener),
+                factor,
+            )
+            failed |= needed & factor.state.is_partial & ~(factor.state.error < 1)
         state = state._replace(direction=step, decrement=decrement, failed=failed, own=active_set)
-        return state, iterate.with_candidate(held=held).counting(linear_solves=needed)
+        return state, iterate.with_candidate(held=held, factor=factor).counting(
+            linear_solves=needed
+        )
 
     def _descend(self, state: State, iterate: Iterate, moving: Array) -> tuple[State, Iterate]:
         steps = moving & state.own.is_aimed
