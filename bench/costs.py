@@ -55,7 +55,10 @@ def _in_this_process(quick: bool) -> Iterator[list[str]]:
 
 def _step_rate(n: int, d: int, dtype: str) -> list[str]:
     A, b = jax.device_put([part.astype(dtype) for part in workloads.gaussian(n, d)])
-    calls = partial(jax.jit(quartic.step), A, None, None, A[0], b), partial(jax.jit(jnp.sum), A)
+    calls = (
+        partial(jax.jit(quartic.step), A, None, None, A[0], b, None),
+        partial(jax.jit(jnp.sum), A),
+    )
     jax.block_until_ready([call() for call in calls])
     step, read = (f"{A.nbytes / seconds / 1e9:.0f} GB/s" for seconds in best_times(*calls))
     return [f"A step's pass over A, {n}×{d} in {dtype}", f"{step}; `jnp.sum(A)` {read}"]

@@ -1,4 +1,4 @@
-"""With bounds on a singular A, the free set grows from nothing, and only its columns are factored."""
+"""With bounds on a singular A, the free set grows from nothing, and it alone is factored."""
 
 import functools
 
@@ -24,7 +24,7 @@ solvers = {p: jax.jit(functools.partial(fit, p=p)) for p in (2, 4)}
 def wide(n, d, seed):
     rng = np.random.default_rng(seed)
     A = rng.random((n, d)) * (np.arange(n) < d // 2)[:, None]
-    return A, A @ (rng.random(d) < 0.15) + 0.3 * rng.normal(size=n) * A[:, 0]
+    return A, A @ (rng.random(d) < 0.15) + 3 * rng.normal(size=n) * A[:, 0]
 
 
 def value_at(x, A, b, p):

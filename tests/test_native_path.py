@@ -108,7 +108,7 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 hits = []
 jax.monitoring.register_event_listener(lambda name, **_: hits.append(name.endswith("cache_hits")))
 A = np.random.default_rng(0).standard_normal((100_003, 20), "f")
-pulls = jax.jit(lambda A, h, e: quartic.step(A, None, None, h, e)[1])(A, A[0], A[:, 0])
+pulls = jax.jit(lambda A, h, e: quartic.step(A, None, None, h, e, None)[1])(A, A[0], A[:, 0])
 print(any(hits), np.asarray(pulls).tobytes().hex())
 """
 

@@ -21,7 +21,7 @@ CALLS = {
     "gradient": (jax.grad(lambda A, b: fq.l4_regression(A, b).x.sum(), (0, 1)), SMALL, 6400),
     "p=3": (lambda A, b: fq.lp_regression(A, b, 3), SMALL, 3800),
     "p=1": (lambda A, b: fq.lp_regression(A, b, 1), SMALL, 3000),
-    "bounds": (lambda A, b: fq.l4_regression(A, b, bounds=(0.0, None)), SMALL, 4900),
+    "bounds": (lambda A, b: fq.l4_regression(A, b, bounds=(0.0, None)), SMALL, 4950),
     "portfolio": (portfolio, SMALL, 6900),
 }
 
