@@ -63,6 +63,22 @@ def test_least_squares_takes_one_hessian_and_finds_the_same_columns():
 
 
 @pytest.mark.slow
+def test_a_step_that_climbs_far_leaves_no_false_gap():
+    """A faint ridge lets a wide A's factor pass, and whole steps to the bounds then overshoot. The
+    way back down leaves an updated gradient with no digits."""
+    solve = jax.jit(
+        lambda A, b, ridge: fq.l4_regression(A, b, ridge=ridge, bounds=(0.0, None), rtol=1e-2)
+    )
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        A = rng.random((N, D)) * (np.arange(N) < rng.integers(3, 20))[:, None]
+        x, ridge = rng.random(D) * (rng.random(D) < 0.2), 10 ** rng.uniform(-12, -6)
+        b = A @ x + 10 ** rng.uniform(-6, 0) * rng.normal(size=N)
+        sol = jax.device_get(solve(A, b, ridge))
+        assert sol.converged and sol.value - sol.gap <= value_at(x, A, b, 4) + ridge * x @ x
+
+
+@pytest.mark.slow
 def test_a_column_that_is_wrongly_held_is_not_certified(monkeypatch):
     """The pivots are made to stop early, at a point that is the best on its own columns."""
     monkeypatch.setattr(projected, "_PULL_ROUNDOFFS", 1e13)

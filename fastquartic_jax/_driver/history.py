@@ -63,7 +63,7 @@ def observe(
         return iterate
     point, factor, *_ = iterate.candidate
     value, scale, rows = objective.measure(point)
-    rounding = estimate_rounding(objective, point, rows, jnp.maximum(peak, rows))
+    rounding = estimate_rounding(objective, point, rows, jnp.maximum(iterate.highest(peak), rows))
     held, feasible = iterate.candidate.held, flag(True)
     point, rounding = with_limits(objective, point, rounding, held)
     if held is not None:

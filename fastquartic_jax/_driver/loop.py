@@ -121,9 +121,8 @@ class Loop(NamedTuple):
         is_careful, candidate = self._is_careful(turn), turn.iterate.candidate
         objective = method.objective.at_level(candidate.level)
         solver, limits = method.solver_for(candidate), method.limits
-        point, verdict = judge(
-            objective, solver, candidate, turn.verdict, limits, is_careful, active
-        )
+        last = turn.verdict._replace(peak=turn.iterate.highest(turn.verdict.peak))
+        point, verdict = judge(objective, solver, candidate, last, limits, is_careful, active)
         iterate = turn.iterate.with_candidate(point=point)._replace(wants_verdict=flag(False))
         iterate = record(
             objective, method.settings, iterate, verdict.value, verdict.gap, verdict.target

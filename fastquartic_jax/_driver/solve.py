@@ -72,7 +72,8 @@ def _solve(
         is_hard &= ~grows
     first = first_verdict(objective, candidate, limits)
     stats, history = Stats(*[count()] * 4), blank_history(settings, atol.dtype)
-    iterate = Iterate(candidate, grows, flag(False), stats, history)
+    peak = first.peak if plan.has_limits and plan.may_be_quick else None
+    iterate = Iterate(candidate, grows, flag(False), stats, history, peak)
     observer = functools.partial(observe, objective, survey.solver, limits, settings, first.peak)
     parts = objective, survey.solver, survey.factor.condition, limits, settings, observer
     descent = ProjectedDescent if plan.has_limits else Descent

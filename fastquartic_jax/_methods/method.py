@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count
@@ -27,6 +28,12 @@ class Iterate(NamedTuple):
     wants_verdict: Array
     stats: Stats
     history: History | None
+    # The largest Σ loss(A x − b) between verdicts, where steps may climb. Rounding from up there
+    # stays in a gradient that is only updated.
+    peak: Array | None = None
+
+    def highest(self, of_verdicts: Array) -> Array:
+        return of_verdicts if self.peak is None else jnp.maximum(self.peak, of_verdicts)
 
     def with_candidate(self, **changes: Any) -> "Iterate":
         return self._replace(candidate=self.candidate._replace(**changes))

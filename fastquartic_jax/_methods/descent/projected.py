@@ -207,6 +207,7 @@ class ProjectedDescent(Descent):
         iterate = iterate.with_candidate(
             point=point, factor=factor.scaled(multiple), at_point=at_point & ~moving
         )
+        iterate = iterate._replace(peak=iterate.highest(objective.loss.total(point.residual)))
         state = state._replace(
             decrease=jnp.where(moving, jnp.abs(line.change(length * size)), state.decrease),
             not_convex=state.not_convex | objective.curves_down(start, direction, line),

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend.control import count, flag, select, when
+from ..._certify.bound import is_partial
 from ..._certify.candidate import Candidate, Held
 from ..._certify.duality import Duals
 from ..._certify.evaluation import is_always_exact
@@ -199,6 +200,8 @@ class InteriorPoint(Method):
             residuals = jax.vmap(objective.residual)(xs)
             given, of_zero = jax.vmap(objective.rank)(xs, residuals)
             is_kept = (given <= of_zero) & ~start.has_ray
+            if (has_grown := is_partial(factor)) is not None:  # a vertex is a poor start
+                is_kept &= ~has_grown
             x, residual = select(is_kept, *zip(xs, residuals, strict=True))
             point = point._replace(x=x, residual=residual, travel=jnp.abs(x))
         if isinstance(roots := factor.state, Roots):  # limits have a say along A's null directions
