@@ -98,10 +98,10 @@ def solve_on_needed_rows(
         return Round(rows, following, last_needed, solution, frame, rounds, goes_on)
 
     spread = lax.iota(jnp.int32, size) * (n // size)
-    blank = jax.tree.map(
+    solution, frame = jax.tree.map(
         lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(solve_on, spread, count())
     )
-    first = Round(spread, spread, jnp.zeros_like(spread), *blank, count(), flag(True))
+    first = Round(spread, spread, jnp.zeros_like(spread), solution, frame, count(), flag(True))
     end = while_loop(lambda last: last.goes_on, turn, first)
     return end.solution, end.frame, end.rows
 

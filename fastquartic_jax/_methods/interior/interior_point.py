@@ -9,7 +9,7 @@ Newton's method. Its phases are:
     probe    try the certificate at the same x, with the active limits alone
 """
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,6 @@ from ..._status import Status, first_that_holds
 from ..method import Iterate, Method, Outlook
 from .capped import Capped
 from .central_path import (
-    Path,
     Sizes,
     first_path,
     l1_softening,
@@ -46,44 +45,9 @@ from .landing import Finish, advance
 from .limit_duals import Probe, limit_duals, probe_room
 from .mehrotra import Newton, Step
 from .multipliers import balance
+from .state import Progress, Start, State
 
-_MAX_TURNS = 300
-_PATIENCE = 12  # finishing turns that lower neither f nor the dual residual
 _MOST_PULL = 64  # of the first dual residual, in what the rows of the first path can resist
-
-
-class Start(NamedTuple):
-    is_done: Array
-    has_ray: Array  # f falls for ever, so all that is left to find is a feasible point
-    negligible: Array  # a gap that will do where f's terms all vanish
-
-
-class Progress(NamedTuple):
-    expected: Array  # the gap, over f
-    energy: Array  # of the dual residual, at the last verdict outside a probe
-    is_stalling: Array  # the last step did little for that
-    steps: Array
-    turns: Array
-    idle_turns: Array
-
-    @property
-    def is_lost(self) -> Array:
-        return (self.idle_turns >= _PATIENCE) | (self.turns >= _MAX_TURNS)
-
-
-class State(NamedTuple):
-    start: Start
-    path: Path
-    finish: Finish
-    probe: Probe
-    sizes: Sizes  # these two belong to the present point
-    goals: Goals
-    progress: Progress
-    best: Incumbent
-
-    @property
-    def mu(self) -> Array:
-        return self.path.mu * self.sizes.unit
 
 
 class InteriorPoint(Method):
