@@ -27,7 +27,7 @@ from .multipliers import multipliers_of
 from .sparse import can_factor
 
 _UNOPTIMISED_ENTRIES = 2**13  # up to here a call is all overhead, and better code gains nothing
-_MANY_TARGETS, _MANY_COLUMNS = 8, 48
+_MANY_TARGETS, _MANY_COLUMNS = 8, 48  # from here the native passes go by products of matrices
 
 
 def run(

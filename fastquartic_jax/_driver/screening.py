@@ -74,12 +74,14 @@ def solve_on_needed_rows(
         solved: tuple[Solution, Frame] = solve_some(*only_rows(shared, target, rows), left)
         return solved
 
+    whole = without_absent_rows(shared, target)
+
     def turn(last: Round) -> Round:
         rows, rounds = last.following, last.rounds + 1
         solution, frame = solve_on(rows, last.solution.stats.descent_steps)
         stats = jax.tree.map(jnp.add, last.solution.stats, solution.stats)
-        solution, beyond, nearness = _on_all_rows(shared, target, limits, rows, solution, frame)
-        beyond = jnp.maximum(beyond, _in_null_space(shared, target, rows, frame))
+        solution, beyond, nearness = _on_all_rows(*whole, limits, rows, solution, frame)
+        beyond = jnp.maximum(beyond, _in_null_space(*whole, rows, frame))
         is_short = has_answer(solution.status) & (largest(beyond) > 0)
         has_steps = stats.descent_steps < limits.max_steps
         status = first_that_holds(
@@ -111,7 +113,7 @@ def _on_all_rows(
 ) -> tuple[Solution, Array, Array]:
     """With the value and the gap of all rows. Then how far each lies beyond what those may excuse,
     and each of the solve's own residuals over their largest."""
-    (shared, target), u = without_absent_rows(shared, target), roundoff(frame.unit.dtype)
+    u = roundoff(frame.unit.dtype)
     per_unit, is_answered = reciprocal(frame.unit), has_answer(solution.status)
     weights = jnp.ones_like(per_unit) if shared.weights is None else shared.weights
     b, x = target.b * per_unit, jnp.where(is_answered, solution.x, 0) * per_unit
@@ -139,7 +141,7 @@ def _on_all_rows(
 def _in_null_space(shared: Shared, target: Target, rows: Array, frame: Frame) -> Array:
     """How clearly each row has a direction that the solve took for null, and so left out."""
     assert frame.space is not None and frame.space.null_part is not None
-    A, scale = without_absent_rows(shared, target)[0].A, frame.column_scale
+    A, scale = shared.A, frame.column_scale
     direction = dot(frame.space.null_part, probe(len(scale), scale.dtype))
 
     def shares(_: Array) -> Array:
@@ -164,10 +166,8 @@ def _exchange(
     near = index * length + lax.argmax(beyond.reshape(runs, length), 1, jnp.int32)
     others = beyond.at[near].set(0)
     far = lax.argmax(others.reshape(length, runs), 0, jnp.int32) * runs + index
-    offered, is_beyond = (
-        jnp.concatenate([near, far]),
-        jnp.concatenate([beyond[near], others[far]]) > 0,
-    )
+    offered = jnp.concatenate([near, far])
+    is_beyond = jnp.concatenate([beyond[near], others[far]]) > 0
 
     order = jnp.argsort(last_needed.astype(nearness.dtype) + nearness / 2).astype(jnp.int32)
     places = jnp.where(is_beyond, order[jnp.cumsum(is_beyond, dtype=jnp.int32) - 1], len(rows))

@@ -18,14 +18,13 @@ _LEAST_VIOLATION = 1 / 64
 
 
 def start_on_bounds(objective: Objective, candidate: Candidate, is_hard: Array) -> Candidate:
-    """With a blank, partial factor; or as it is, if growth has no prospects."""
+    """For the first turn to form a partial factor; or as it is, if growth cannot pay."""
     region, (point, factor, *_), held = objective.region, candidate, candidate.held
     assert held is not None
     x = region.place(jnp.zeros_like(point.x))
     side = jnp.where(x == region.lower, -1, jnp.where(x == region.upper, 1, 0 * x))
-    is_far = region.violation(point.x) >= _LEAST_VIOLATION * objective.b_norm / len(
-        point.residual
-    ) ** (1 / objective.loss.degree)
+    norm_of_ones = len(point.residual) ** (1 / objective.loss.degree)
+    is_far = region.violation(point.x) >= _LEAST_VIOLATION * objective.b_norm / norm_of_ones
     grows = is_hard & is_far & (largest(side) > 0)
     point = when(grows, lambda _: objective.point(x, objective.residual(x)), point)
     roots = factor.state._replace(is_basis=factor.state.is_basis & ~grows, is_partial=flag(grows))

@@ -61,10 +61,8 @@ class ProjectedDescent(Descent):
 
     def outlook(self, state: State, iterate: Iterate, verdict: Verdict) -> Outlook:
         """A's condition is not a partial factor's. An infinite one gives the first even weights."""
-        outlook, is_partial = (
-            super().outlook(state, iterate, verdict),
-            iterate.candidate.factor.state.is_partial,
-        )
+        outlook = super().outlook(state, iterate, verdict)
+        is_partial = iterate.candidate.factor.state.is_partial
         if is_partial is None:
             return outlook
         of_part = jnp.where(
@@ -74,10 +72,8 @@ class ProjectedDescent(Descent):
 
     def _round_length(self, iterate: Iterate) -> Array:
         """Single pivots cost more than a Hessian, so a partial factor serves for one step."""
-        usual, is_partial = (
-            super()._round_length(iterate),
-            iterate.candidate.factor.state.is_partial,
-        )
+        usual = super()._round_length(iterate)
+        is_partial = iterate.candidate.factor.state.is_partial
         return usual if is_partial is None else jnp.where(is_partial, 2, usual)
 
     def _hessian_cost(self, iterate: Iterate) -> Array | float:
