@@ -40,6 +40,7 @@ from .central_path import (
     row_pairs,
 )
 from .goals import Goals, row_rounding
+from .idle import settle_idle_columns
 from .incumbent import Incumbent
 from .landing import Finish, advance
 from .limit_duals import Probe, limit_duals, probe_room
@@ -362,7 +363,11 @@ class InteriorPoint(Method):
         )
 
     def finish(self, state: State, iterate: Iterate, verdict: Verdict) -> tuple[Iterate, Verdict]:
-        return state.best.as_answer(iterate, verdict)
+        objective, best = self.objective, state.best
+        has_forces = self._has_limits or not objective.penalty.is_zero
+        if objective.loss.is_maximum and objective.l1 is None and has_forces:
+            best = settle_idle_columns(objective, best)
+        return best.as_answer(iterate, verdict)
 
 
 def _restart_on_ray(state: State, is_along_ray: Array) -> State:

@@ -36,14 +36,22 @@ def balance(newton: Newton, face: Face, probe: Probe, is_proven: Array) -> Balan
     unwanted = jnp.where(probe.is_on | is_proven, point.gradient, region.pull_back(multipliers))
     step = newton.solve(unwanted)
     change = duals.weights * region.times(step)
-    held = Held(
-        side, jnp.where(is_proven, region.admit(upper - lower - change, side), upper - lower)
-    )
+    balanced = upper - lower - change + _ridge_beyond_bounds(newton)
+    held = Held(side, jnp.where(is_proven, region.admit(balanced, side), upper - lower))
     held = held._replace(l1=_of_l1(newton, jnp.where(is_proven, step, 0)))
     if not len(region.rows):
         return Balance(held, probe, flag(False))
     probe = probe._replace(correction=jnp.where(probe.is_on, probe.correction - change, 0))
     return Balance(held, probe, proves_empty(region, multipliers - change, point.x))
+
+
+def _ridge_beyond_bounds(newton: Newton) -> Array | float:
+    """The dual residual has the ridge's slope at the path's point, but x was put on its bounds."""
+    objective, rows = newton.objective, newton.duals and newton.duals.rows
+    if rows is None or rows.offset is None:
+        return 0
+    pull = objective.penalty_weight * objective.penalty.times(rows.offset)
+    return objective.region.join(jnp.zeros(len(objective.region.rows), pull.dtype), pull)
 
 
 def _of_l1(newton: Newton, step: Array | None) -> Held | None:
