@@ -78,3 +78,4 @@ class Settings(NamedTuple):
     has_ridge: bool = True  # unless it is known to be 0
     has_even_ridge: bool = False  # it was given as one number
     has_many_targets: bool = False  # so that their products, and not A's readings, take the time
+    band: Literal["first", "alone", "never"] = "first"  # at p = 1, before a solve on all rows

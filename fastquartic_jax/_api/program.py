@@ -12,6 +12,7 @@ from jax import lax
 from .._backend.batching import in_chunks
 from .._backend.programs import is_eager, quick_compiler_options, run_compiled
 from .._backend.sharding import vary, varying_like, with_automatic_sharding
+from .._driver.band import band_size
 from .._driver.conclude import Frame
 from .._driver.screening import only_rows, solve_on_needed_rows
 from .._implicit.rule import differentiable
@@ -54,9 +55,11 @@ def run(
 def _run_in_stages(shared: Shared, target: Target, limits: Limits, settings: Settings) -> Solution:
     solver, arrays = settings.solver, (shared, target, limits)
     options = _compiler_options(shared.A, arrays)
+    alone = settings._replace(solver=_without_fallback(solver))
+    if band_size(shared, settings):
+        alone, settings = settings._replace(band="alone"), settings._replace(band="never")
     # A progress bar would show both tries, and the first's NaN would pass for a fault.
     if solver.refine and not settings.progress and not jax.debug_nans.value:
-        alone = settings._replace(solver=_without_fallback(solver))
         solution = run_compiled(solve, alone, *arrays, compiler_options=options)
         codes = np.asarray(solution.status.code)
         if not solver.fallback or Status.NEEDS_FALLBACK.code not in codes:

@@ -117,8 +117,7 @@ def only_where_needed(function: Callable[[Array], Tree], argument: Array, needed
             return waiting.at[k].set(False), jax.tree.map(lambda r, o: r.at[k].set(o), results, own)
 
         with varying_like((argument, needed)):
-            shapes = jax.eval_shape(jax.vmap(function), argument)
-            blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+            blank = zeros_like_result(jax.vmap(function), argument)
             start = jnp.broadcast_to(needed, size), blank
             results = while_loop(lambda carry: jnp.any(carry[0]), turn, start)[1] if size else blank
         return results, jax.tree.map(lambda _: True, results)
@@ -158,6 +157,13 @@ def map_in_chunks(part: Callable[[Any], Tree], whole: Any, most: int) -> Tree:
     blank = jax.tree.map(lambda like: jnp.zeros((size, *like.shape[1:]), like.dtype), shapes)
     with varying_like(whole):  # a rule for `vmap` runs after the solve's own context has ended
         return repeat(chunks, write, blank)
+
+
+def zeros_like_result(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """A loop's first carry, which costs no call."""
+    shapes = jax.eval_shape(function, *arguments)
+    zeros: Tree = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    return zeros
 
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:

@@ -166,6 +166,9 @@ def _collect(
     if objective.l1 is not None:
         value += objective.l1.value_error(point.x, roundoffs)
     gradient = gradient_error + 2 * u * slopes
+    if objective.last_row_error is not None:  # that row has a weight of 1
+        steepest = loss.steepness(point.residual[-1])
+        gradient += steepest * objective.design.column_scale * objective.last_row_error
     floor += 8 * u**2 * curved
     if objective.constraints is not None and objective.e is not None:
         multipliers = jnp.abs(objective.constraints.multipliers(point.gradient))

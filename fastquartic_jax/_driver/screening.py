@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._backend.control import count, flag, when, while_loop
+from .._backend.control import count, flag, when, while_loop, zeros_like_result
 from .._backend.devices import waits_for_host
 from .._backend.sharding import row_blocks
 from .._certify.bound import OWN_ROUNDING
@@ -26,6 +26,7 @@ from .._options import Limits, Settings
 from .._reductions import largest
 from .._solution import Solution
 from .._status import Status, first_that_holds, has_answer
+from .band import band_size, solve_by_band
 from .conclude import Frame
 from .solve import solve
 
@@ -60,6 +61,8 @@ def solve_on_needed_rows(
     shared: Shared, target: Target, limits: Limits, settings: Settings
 ) -> tuple[Solution, Frame, Array | None]:
     """The frame is that of these rows, or of all if they are None."""
+    if band_size(shared, settings):
+        return *solve_by_band(shared, target, limits, settings), None
     n, d = shared.A.shape
     size = max(_ROWS_A_COLUMN * d, _LEAST_ROWS)
     pays = n >= size * (_LEAST_SAVING_WITH_WAITS if waits_for_host() else _LEAST_SAVING)
@@ -100,9 +103,7 @@ def solve_on_needed_rows(
         return Round(rows, following, last_needed, solution, frame, rounds, goes_on)
 
     spread = lax.iota(jnp.int32, size) * (n // size)
-    solution, frame = jax.tree.map(
-        lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(solve_on, spread, count())
-    )
+    solution, frame = zeros_like_result(solve_on, spread, count())
     first = Round(spread, spread, jnp.zeros_like(spread), solution, frame, count(), flag(True))
     end = while_loop(lambda last: last.goes_on, turn, first)
     return end.solution, end.frame, end.rows

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._backend.control import count, flag, select, while_loop
+from .._backend.control import count, flag, select, while_loop, zeros_like_result
 from .._linalg.normal import Factor, NormalSolver
 from .._numerics import roundoff
 from .._reductions import Peak, largest, reduced
@@ -86,8 +86,7 @@ def _lowest_floor(lagrangian: Lagrangian, factorise: Any) -> tuple[Factor, Array
         is_poor = best.failed | ~(best.condition <= most_condition)
         return (level == _LOW) | ((level <= _HIGH) & is_poor & has_choice)
 
-    shapes = jax.eval_shape(factorise, curvature)
-    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    blank = zeros_like_result(factorise, curvature)
     start = count(_LOW), blank._replace(failed=flag(True)), jnp.zeros_like(curvature)
     return while_loop(go_on, attempt, start)[1:]
 

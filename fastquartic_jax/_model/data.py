@@ -26,6 +26,7 @@ class Shared(NamedTuple):
     F: Array | None = None
     loss: RowLoss = FourthPower()
     l1_rows: Matrix | None = None  # unless they are the identity
+    last_row_error: Array | None = None  # of each entry, where A's last row is a sum of others
 
     @property
     def is_quartic(self) -> bool:

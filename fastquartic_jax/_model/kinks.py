@@ -32,7 +32,7 @@ def robust_size(entries: Array) -> Array:
     return repeat(_TYPICAL_PASSES, lambda _, last: typical_size(entries, last), largest(entries))
 
 
-def within_range(residual: Array, radius: Array, resolution: Array | float) -> Array:
+def within_range(residual: Array, radius: Array, resolution: Array) -> Array:
     """The minimiser depends only on an outlier's sign, and its dual variable would underflow."""
     u = roundoff(residual.dtype)
     far = (radius + resolution / u) / u**1.5  # its weight falls as the square of this

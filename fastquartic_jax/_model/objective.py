@@ -87,6 +87,7 @@ class Objective(NamedTuple):
     region: Region
     data_error: float  # in units of roundoff, if the front door had to round A and b
     l1: L1Term | None = None  # the oracles leave it out, but the values hold it
+    last_row_error: Array | None = None  # in the caller's units
 
     @property
     def b(self) -> Array:

@@ -188,4 +188,5 @@ def scaled_objective(
         region=Region.of(shared, target, scale, unit),
         data_error=data_error,
         l1=L1Term.of(shared, target, scale, unit),
+        last_row_error=shared.last_row_error,
     )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._backend.control import Tree, count, map_in_chunks, repeat
+from .._backend.control import Tree, count, map_in_chunks, repeat, zeros_like_result
 from .._backend.sharding import join_by_block, row_blocks, sum_by_block
 from .._reductions import RUN, exact_sum
 
@@ -90,8 +90,7 @@ def sum_over_rows(
         if size == rows:
             A, present, *others = arrays if sample is None else _gather(arrays, sample)
             return part(present_rows(A, present), *others)
-        shapes = jax.eval_shape(of_chunk, count())
-        zero = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+        zero = zeros_like_result(of_chunk, count())
         return repeat(
             -(-rows // size), lambda k, so_far: jax.tree.map(jnp.add, so_far, of_chunk(k)), zero
         )

@@ -3,11 +3,10 @@
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._backend.control import count, flag, select, unless_light, when
+from ..._backend.control import count, flag, select, unless_light, when, zeros_like_result
 from ..._certify.candidate import Held
 from ..._certify.verdict import Verdict
 from ..._linalg.dense.solver import DenseSolver
@@ -47,8 +46,9 @@ class ProjectedDescent(Descent):
 
     def init(self, iterate: Iterate, verdict: Verdict) -> State:
         region, (point, factor, *_), no = self.objective.region, iterate.candidate, flag(False)
-        shapes = jax.eval_shape(lambda: (Tableau.of(region, factor), region.rough_rooms(point.x)))
-        tableau, rooms = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+        tableau, rooms = zeros_like_result(
+            lambda: (Tableau.of(region, factor), region.rough_rooms(point.x))
+        )
         piece = held = None
         if (pieces := self._pieces) is not None:
             piece, held = pieces.first(point.x), Held.none(region.lower)

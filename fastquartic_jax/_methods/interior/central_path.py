@@ -101,7 +101,7 @@ def first_path(objective: Objective, point: Point, violation: Array) -> Path:
             mu = radius * jnp.maximum(rows_a_limit / 4, _KINK_MARGIN)
         else:
             mu = rows_a_limit * loss.value(radius) / 2
-        rows, row_dual = _central_parts(objective, point.residual, radius, mu)
+        rows, row_dual = _central_parts(objective, point, radius, mu)
     elif acts_on_norm(objective):
         mu = loss.degree * jnp.square(radius) * n ** (2 / loss.degree) / m
     else:
@@ -141,10 +141,10 @@ def _part_slopes(objective: Objective, parts: Array) -> Array:
 
 
 def _central_parts(
-    objective: Objective, residual: Array, radius: Array, mu: Array
+    objective: Objective, point: Point, radius: Array, mu: Array
 ) -> tuple[Pairs, Array | None]:
     """Exactly central at p = 1, where the parts' dual variables add up to a constant."""
-    e = within_range(residual, radius, 0)
+    e = within_range(point.residual, radius, objective.resolution(point.x))
     width = mu / (objective.loss.slope(radius) - objective.loss.slope(-radius))
     parts = central_parts(e, width)
     if objective.loss.is_robust:

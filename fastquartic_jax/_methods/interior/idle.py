@@ -38,7 +38,9 @@ def settle_idle_columns(objective: Objective, best: Incumbent) -> Incumbent:
             shift, strain = objective.design.times(step), dot(jnp.abs(region.rows), jnp.abs(step))
             rises = (shift != 0) & ~(jnp.abs(e + shift) + margin < largest(e))
             is_strained = (strain > 0) & ~(strain < rooms)
-            is_held = _is_in(objective, rises) | jnp.any(is_strained[:, None] & (region.rows != 0), 0)
+            is_held = _is_in(objective, rises) | jnp.any(
+                is_strained[:, None] & (region.rows != 0), 0
+            )
             return last[0] & ~is_held, shift, ~jnp.any(rises) & ~jnp.any(is_strained)
 
         moves, shift, is_safe = repeat(_ROUNDS, attempt, (is_idle, e, flag(False)))

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._backend.control import count, flag, select, when
+from ..._backend.control import count, flag, select, when, zeros_like_result
 from ..._certify.bound import is_partial
 from ..._certify.candidate import Candidate, Held
 from ..._certify.duality import Duals
@@ -69,12 +69,12 @@ class InteriorPoint(Method):
     def init(self, iterate: Iterate, verdict: Verdict) -> State:
         """Only shapes matter here, as the path starts where the quick method has left x."""
         zero, no = jnp.zeros_like(verdict.value), flag(False)
-        shapes = jax.eval_shape(
+        path = zeros_like_result(
             first_path, self._for_first_path(iterate.candidate), iterate.candidate.point, zero
         )
         return State(
             Start(no, no, zero),
-            jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes),
+            path,
             Finish(no, no, ~no),
             Probe(count(), jnp.zeros_like(self.objective.region.lower), zero + 1),
             Sizes(zero, zero, zero, zero),

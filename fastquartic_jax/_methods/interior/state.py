@@ -10,7 +10,7 @@ from .incumbent import Incumbent
 from .landing import Finish
 from .limit_duals import Probe
 
-_MAX_TURNS = 300
+MAX_TURNS = 300
 _PATIENCE = 12  # finishing turns that lower neither f nor the dual residual
 
 
@@ -30,7 +30,7 @@ class Progress(NamedTuple):
 
     @property
     def is_lost(self) -> Array:
-        return (self.idle_turns >= _PATIENCE) | (self.turns >= _MAX_TURNS)
+        return (self.idle_turns >= _PATIENCE) | (self.turns >= MAX_TURNS)
 
 
 class State(NamedTuple):
