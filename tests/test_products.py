@@ -83,6 +83,20 @@ def test_exact_products_survive_cancellation(rng, dtype, shape, transposed, on_c
             assert error[i] <= np.finfo(dtype).eps * magnitude[i] / 50
 
 
+@pytest.mark.parametrize("repeats", [False, True])
+def test_the_error_of_a_plain_exact_sum_does_not_grow_with_the_rows(rng, repeats, monkeypatch):
+    """A median of a million rows in float32 has no certificate otherwise."""
+    monkeypatch.setattr(devices, "TUNED_FOR_CPU", False)
+    n = 1_000_003
+    table = np.resize(rng.normal(1, 1, (3 if repeats else n, 4)), (n, 4)).astype(np.float32)
+    A, y, present = table[:, :3], table[:, 3], rng.random(n) < 0.9
+    exact = (y * present).astype(float) @ A
+    product = jax.jit(lambda A, y, offset: DenseMatrix(A, present).exact_times(y, offset, True))
+    value, magnitude, error = product(A, y, offset := exact.astype(np.float32))
+    assert np.all(np.abs(np.asarray(value) - (exact - offset)) <= np.asarray(error))
+    assert np.all(error <= np.finfo(np.float32).eps * magnitude / 50)
+
+
 @pytest.mark.parametrize("shape", [(3, 1000), (64, 128), (2, 4095)])
 def test_each_member_of_a_batch_totals_equal_terms_within_a_few_roundoffs(rng, shape):
     terms = np.broadcast_to(rng.uniform(1, 2, (shape[0], 1)).astype(np.float32), shape)

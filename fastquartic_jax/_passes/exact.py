@@ -4,7 +4,7 @@ Each gives `M x − offset`, `|M||x|`, and a share. An entry errs by at most two
 value plus that share of a roundoff of its magnitude. No version's share is above `error_share`.
 """
 
-import functools
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,9 +12,12 @@ from jax import Array
 
 from .._backend.sharding import row_blocks, sum_by_block
 from .._numerics import grid_for, joint_sums, roundoff, to_grid, truncate
-from .chunks import present_rows
+from .._reductions import RUN, exact_sum
+from .chunks import in_runs, present_rows, sum_over_rows
 from .primitive import Pass, Results, Run, Types
 from .products import column_magnitudes, row_magnitudes
+
+_MOST_SHARE = 1 / 16  # a median of many rows cannot be certified with much more
 
 
 def _half(dtype: Any) -> int:
@@ -37,13 +40,16 @@ def error_share(dtype: Any, terms: int) -> float:
     return float(remainders + min(1, 4 * roundoff(dtype) * terms))
 
 
-def native_share(dtype: Any, terms: int) -> Array:
-    """A kernel sums float32 terms in float64."""
-    in_float64 = 2 * terms * roundoff(jnp.float64) / roundoff(dtype)
+def native_share(A: Array, axis: int) -> Array:
+    """A kernel sums float32 terms in float64, and adds its blocks of rows without rounding."""
+    dtype, terms = A.dtype, A.shape[axis]
+    in_float64 = 2 * (terms if axis else min(terms, RUN)) * roundoff(jnp.float64) / roundoff(dtype)
     return jnp.asarray(in_float64 if dtype == jnp.float32 else error_share(dtype, terms), dtype)
 
 
-def _exact(axis: int, A: Array, present: Array | None, x: Array, offset: Array | None) -> Results:
+def on_one_grid(
+    axis: int, A: Array, present: Array | None, x: Array, offset: Array | None
+) -> Results:
     (magnitude,) = (column_magnitudes, row_magnitudes)[axis].definition(A, present, x)
     grid = jnp.expand_dims(grid_for(magnitude), axis)
 
@@ -58,13 +64,33 @@ def _exact(axis: int, A: Array, present: Array | None, x: Array, offset: Array |
     return value, magnitude, jnp.asarray(error_share(A.dtype, len(x)), A.dtype)
 
 
-def _native(run: Run, types: Types, A: Array, present: Any, x: Array, offset: Any) -> Results:
-    return *run(types[:2], A, present, x, offset), native_share(A.dtype, len(x))
+def _columns(A: Array, present: Array | None, y: Array, offset: Array | None) -> Results:
+    """The grid of a very long sum is as coarse as its terms. Then each run has its own, which
+    takes another pass."""
+    if error_share(A.dtype, len(y)) <= _MOST_SHARE:
+        return on_one_grid(0, A, present, y, offset)
+    (magnitude,) = column_magnitudes.definition(A, present, y)
+
+    def of_rows(rows: Array, y: Array) -> tuple[Array, Array]:
+        rows, y = in_runs(rows), in_runs(y[:, None])
+        grids = grid_for(jnp.sum(jnp.abs(rows * y), 1, keepdims=True))
+        on_grid, remainder = joint_sums(split_product(rows, y, grids), 1)
+        coarse = to_grid(on_grid, grid_for(magnitude)[None, :])
+        return jnp.sum(coarse, 0), exact_sum(on_grid - coarse + remainder)
+
+    on_grid, remainder = sum_over_rows(of_rows, A, present, y)
+    value = (on_grid if offset is None else on_grid - offset) + remainder
+    share = 1.5 * error_share(A.dtype, RUN) + 16 * roundoff(A.dtype) * len(y) / RUN
+    return value, magnitude, jnp.asarray(share, A.dtype)
+
+
+def _native(axis: int, run: Run, types: Types, A: Array, *others: Any) -> Results:
+    return *run(types[:2], A, *others), native_share(A, axis)
 
 
 exact_row_products = Pass(
-    "exact_row_products", "nd ?n d n -> n n .", functools.partial(_exact, 1), _native
+    "exact_row_products", "nd ?n d n -> n n .", partial(on_one_grid, 1), partial(_native, 1)
 )
 exact_column_products = Pass(
-    "exact_column_products", "nd ?n n d -> d d .", functools.partial(_exact, 0), _native
+    "exact_column_products", "nd ?n n d -> d d .", _columns, partial(_native, 0)
 )
