@@ -340,18 +340,26 @@ def test_a_convex_minimax_fit_whose_last_knots_have_no_data():
 
 @pytest.mark.parametrize("ridge", [1e-7, 1e-4, 10])
 def test_the_multipliers_of_a_minimax_fit_with_a_ridge(ridge, dtype):
-    """A level whose rows are not the worst has a slope near 0, which nothing has to balance."""
+    """A level whose rows are not the worst at 0 has no slope, so its x and its multiplier are 0."""
     groups = np.arange(N) % D
     for seed in range(10):
         b = default_rng(seed).uniform(2, 9, N)
         limits = Limits.of(lower=-1, upper=1)
         sol, x = fit(np.eye(D)[groups], b, np.inf, dtype, limits, ridge=ridge)
         dual = sol.multipliers.bounds + 2 * ridge * x  # for each level, the sum over its rows
-        is_worst = np.array([np.max((b - x[groups])[groups == j]) for j in range(D)])
-        is_worst = is_worst > is_worst.max() - 1e-3
+        is_idle = np.max(np.eye(D)[groups].T * b, 1) < np.max(b - x[groups]) - 0.02
         tolerance = 1e-2 if dtype == np.float32 else 1e-6
         assert sol.converged and dual.sum() == pytest.approx(1, abs=tolerance), seed
-        assert dual.min() > -tolerance and np.all(np.abs(dual[~is_worst]) < tolerance), seed
+        assert dual.min() > -tolerance and not np.any(np.r_[x[is_idle], dual[is_idle]]), seed
+
+
+@pytest.mark.parametrize("p", [1, np.inf])
+def test_a_bound_that_holds_only_a_stiff_ridge_has_no_multiplier(p, dtype):
+    """The path's x and multiplier tend to 0 together there, and so only as √μ."""
+    A, b = np.repeat(np.eye(2), 2, 0), np.array([7000, 7000, -7000, 7000])
+    sol, x = fit(A, b + np.array([9, 9, 0, 0]), p, dtype, Limits.of(lower=0), ridge=150)
+    assert sol.converged and x[0] == pytest.approx(1 / 300, rel=1e-2)
+    assert abs(sol.multipliers.bounds[1]) <= 100 * np.finfo(dtype).eps
 
 
 def test_the_multipliers_of_an_exact_minimax_fit_balance_a_dual_point(dtype):
