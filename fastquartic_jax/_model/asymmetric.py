@@ -112,7 +112,7 @@ class Asymmetric(SmoothLoss):
         return self.even.roundoffs(unit) + 2
 
     def line(self, residual: Array, image: Array, small: Line) -> PowerLine:
-        return PowerLine(self, residual, image, small)
+        return PowerLine(self, residual, self.slope(residual), image, small)
 
     def conjugate(self, residual: Array, dual: Array) -> Array:
         side = self._least_side(residual, dual)

@@ -93,7 +93,7 @@ class Power(SmoothLoss):
         return 12 + self.p * (6 + 2 * jnp.abs(jnp.log(unit)))  # type: ignore[no-any-return]
 
     def line(self, residual: Array, image: Array, small: Line) -> PowerLine:
-        return PowerLine(self, residual, image, small)
+        return PowerLine(self, residual, self.slope(residual), image, small)
 
     def _slope_inverse(self, dual: Array) -> Array:
         """The size of residual that has a slope of this size."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.control import count, flag, peeled, select, while_loop
-from .._numerics import joint_sums, ratio, roundoff
+from .._numerics import ratio, roundoff
 from .._reductions import Peak, reduced
 from .loss import Line, SmoothLoss
 
@@ -17,6 +17,7 @@ _FLAT_ENOUGH = 0.02  # of the first slope; the rest of the decrease is its squar
 class PowerLine(NamedTuple):
     loss: SmoothLoss
     residual: Array
+    slopes: Array
     image: Array
     small: Line
 
@@ -28,16 +29,14 @@ class PowerLine(NamedTuple):
         """Of f along the line, from the zeroth, which has the rows alone."""
         loss, image, moved = self.loss, self.image, self.residual + t * self.image
         # Below p = 2 the curvature at one zero residual says nothing of the line.
-        least = jnp.abs(t * image) / 4
-        away = jnp.copysign(jnp.maximum(jnp.abs(moved), least), moved) if loss.has_pairs else moved
-        value, slope, curvature = joint_sums(
-            [
-                loss.value(moved),
-                image * (loss.slope(moved) - loss.slope(self.residual)),
-                image * image * loss.curvature(away),
-            ],
-            0,
+        size = jnp.maximum(jnp.abs(moved), jnp.abs(t * image) / 4 if loss.has_pairs else 0)
+        slopes, p = loss.slope(moved), loss.degree  # Euler's identity gives the other two
+        value, slope, curvature = reduced(
+            moved * slopes,
+            image * (slopes - self.slopes),
+            image * image * ratio(jnp.abs(slopes), size),
         )
+        value, curvature = value / p, curvature * (p - 1)
         bend = 2 * self.small.quadratic
         return value, self.small.linear + slope + bend * t, curvature + bend
 
@@ -47,9 +46,9 @@ class PowerLine(NamedTuple):
         sign = jnp.where(linear > 0, -1, 1).astype(linear.dtype)
         loss, residual, image = self.loss, self.residual, self.image
         rows, curvature, pull, top, longest = reduced(
-            loss.value(residual),
+            residual * self.slopes / p,
             image * image * loss.curvature(residual),
-            jnp.abs(image * loss.slope(residual)),
+            jnp.abs(image * self.slopes),
             Peak(jnp.abs(residual)),
             Peak(jnp.abs(image)),
         )
