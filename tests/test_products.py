@@ -94,7 +94,7 @@ def test_the_error_of_a_plain_exact_sum_does_not_grow_with_the_rows(rng, repeats
     product = jax.jit(lambda A, y, offset: DenseMatrix(A, present).exact_times(y, offset, True))
     value, magnitude, error = product(A, y, offset := exact.astype(np.float32))
     assert np.all(np.abs(np.asarray(value) - (exact - offset)) <= np.asarray(error))
-    assert np.all(error <= np.finfo(np.float32).eps * magnitude / 50)
+    assert np.all(error <= np.finfo(np.float32).eps * magnitude / 5000)
 
 
 @pytest.mark.parametrize("shape", [(3, 1000), (64, 128), (2, 4095)])

@@ -66,22 +66,39 @@ def on_one_grid(
 
 def _columns(A: Array, present: Array | None, y: Array, offset: Array | None) -> Results:
     """The grid of a very long sum is as coarse as its terms. Then each run has its own, which
-    takes another pass."""
+    takes another pass, and a finer grid takes what each grid leaves."""
     if error_share(A.dtype, len(y)) <= _MOST_SHARE:
         return on_one_grid(0, A, present, y, offset)
     (magnitude,) = column_magnitudes.definition(A, present, y)
+    u = roundoff(A.dtype)
+    left_share = 8 * u * len(y) / RUN  # of the magnitude: half a step from two sums of each run
+    coarse, fine = grid_for(magnitude), grid_for(left_share * magnitude)
 
-    def of_rows(rows: Array, y: Array) -> tuple[Array, Array]:
-        rows, y = in_runs(rows), in_runs(y[:, None])
-        grids = grid_for(jnp.sum(jnp.abs(rows * y), 1, keepdims=True))
-        on_grid, remainder = joint_sums(split_product(rows, y, grids), 1)
-        coarse = to_grid(on_grid, grid_for(magnitude)[None, :])
-        return jnp.sum(coarse, 0), exact_sum(on_grid - coarse + remainder)
+    def of_rows(rows: Array, y: Array) -> tuple[Array, Array, Array]:
+        *sums, rest = _on_two_grids(in_runs(rows), in_runs(y[:, None]))
+        left = jnp.concatenate(sums)
+        large = to_grid(left, coarse[None, :])
+        small = to_grid(left - large, fine[None, :])
+        rest = jnp.concatenate([left - large - small, rest])
+        return jnp.sum(large, 0), jnp.sum(small, 0), exact_sum(rest)
 
-    on_grid, remainder = sum_over_rows(of_rows, A, present, y)
-    value = (on_grid if offset is None else on_grid - offset) + remainder
-    share = 1.5 * error_share(A.dtype, RUN) + 16 * roundoff(A.dtype) * len(y) / RUN
+    large, small, rest = sum_over_rows(of_rows, A, present, y)
+    carry = to_grid(small, coarse)
+    large, rest = large + carry, (small - carry) + rest
+    value = (large if offset is None else large - offset) + rest
+    share = error_share(A.dtype, RUN) * 2.0 ** (4 - _half(A.dtype)) + 4 * left_share**2
     return value, magnitude, jnp.asarray(share, A.dtype)
+
+
+def _on_two_grids(m: Array, x: Array) -> tuple[Array, ...]:
+    """The sum of `m x` in each run, as two parts that are exact and a rest."""
+    half, magnitude = _half(m.dtype), jnp.sum(jnp.abs(m * x), 1, keepdims=True)
+    m_high, x_high = truncate(m, half), truncate(x, half)
+    large = to_grid(m_high * x_high, grid_for(magnitude))
+    left = m_high * x_high - large, m_high * (x - x_high), (m - m_high) * x_high
+    small = [to_grid(term, grid_for(magnitude * 2.0 ** (3 - half))) for term in left]
+    rest = sum(map(jnp.subtract, left, small), (m - m_high) * (x - x_high))
+    return joint_sums((large, sum(small[1:], small[0]), rest), 1)
 
 
 def _native(axis: int, run: Run, types: Types, A: Array, *others: Any) -> Results:
