@@ -113,6 +113,31 @@ def test_the_answer_and_its_gap_hold_for_all_rows(rng, dtype, kind, quantile):
         assert sol.stats.descent_steps < 100
 
 
+@pytest.mark.parametrize("quantile", [0.5, 0.01])
+def test_a_direction_that_only_one_summed_row_has(rng, dtype, quantile):
+    """In the sum its share is at rounding level."""
+    A, b, weights = (part.astype(dtype) for part in gaussian(rng))
+    A[:, -1], weights[777] = 1, 0.01
+    A[777, -1] += 1 / 8 if dtype == np.float32 else 2.0**-30
+    b[777] += 1000
+    data = A, b, weights, np.array(quantile, dtype)
+    sol = jax.device_get(fit(*data))
+    better = sol.x.astype(np.longdouble)
+    better += (b[777] - A[777] @ better) / (A[777, -1] - 1) * np.array([-1, 0, 0, 0, 1])
+    assert value_at(sol.x, *data) - value_at(better, *data) <= sol.gap
+    assert sol.converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1.0, 1e-20])
+def test_the_derivative_of_a_column_whose_two_rows_cancel_in_the_sum(rng, unit):
+    A, b, weights = gaussian(rng)
+    A[:, -1], A[:2, -1], b[:2] = 0, unit, (1e7, -1e7)
+    units = np.array([1, 1, 1, 1, unit])
+    change = jax.jvp(lambda b: fit(A, b, weights, np.array(0.5)).x, (b,), (A @ (1 / units),))[1]
+    np.testing.assert_allclose(change * units, 1, rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("part", "entry", "status"),
     [

@@ -20,7 +20,7 @@ from .._certify.duality import RESOLUTION_MARGIN
 from .._linalg.dense.matrix import DenseMatrix
 from .._methods.interior.state import MAX_TURNS
 from .._model.data import Shared, Target, without_absent_rows
-from .._model.kinks import typical_size
+from .._model.kinks import Pinball, typical_size
 from .._numerics import dot, finite_or_zero, ratio, reciprocal, roundoff, tiny
 from .._options import Limits, Settings
 from .._passes.chunks import map_over_rows, sampled
@@ -29,6 +29,7 @@ from .._reductions import Compensated, largest, reduced, total
 from .._solution import Solution
 from .._status import Status, first_that_holds
 from .conclude import Frame
+from .null_rows import in_null_space
 from .solve import solve
 
 _LEAST_ROWS = 2**16  # a faster solve would not repay compiling a second one
@@ -89,7 +90,8 @@ def solve_by_band(
         fit = _Fit.of(*whole, solution, frame)
         is_solved, rounds = solution.converged, last.rounds + 1
         solution, holds, strays = _on_all_rows(*whole, last.band, solution, fit)
-        holds &= is_solved & (last.rounds > 0)
+        is_missed = in_null_space(whole[0].A, last.band.rows, frame) > 0
+        holds &= is_solved & (last.rounds > 0) & ~jnp.any(is_missed)
         status = first_that_holds((holds, Status.CONVERGED), (flag(True), Status.NEEDS_FALLBACK))
         solution = replace(solution, status=status, converged=holds, stats=stats)
         # With many rows on the wrong side, the band was too narrow to hold x.
@@ -97,6 +99,7 @@ def solve_by_band(
             is_solved & ~holds & (rounds < _MAX_ROUNDS) & ((rounds == 1) | (strays < size / 8))
         )
         reach = when(rounds == 1, lambda _: _reach(whole[0], frame), last.reach)
+        reach = jnp.where(is_missed, jnp.inf, reach)
         band, goes_on = when(
             goes_on,
             lambda _: _near(*whole, solution, frame, fit, reach, size),
@@ -142,6 +145,7 @@ def _in_band(
 ) -> tuple[Shared, Target]:
     """A sample's rows get a `boost`, so as to weigh as much as all against the other terms."""
     A, b = sampled((shared.A, target.b), band.rows)
+    assert isinstance(A, DenseMatrix)
     rows = DenseMatrix(jnp.concatenate([boost * A.entries, band.summed[None, :]]))
     weights = shared.weights
     if weights is not None:
@@ -178,6 +182,7 @@ def _on_all_rows(
     """With the value and the gap of all rows; whether they will do; and how many rows are clearly
     on another side than the sum has them."""
     loss, weights, e, u = shared.loss, _weights(shared, fit), fit.residual, roundoff(fit.x.dtype)
+    assert isinstance(loss, Pinball)
     left_out = jnp.broadcast_to(weights, e.shape).at[band.rows].set(0, mode="drop")
     value, excess, error, strays = reduced(
         Compensated(left_out * loss.value(e)),
@@ -197,10 +202,9 @@ def _on_all_rows(
 
 
 def _reach(shared: Shared, frame: Frame) -> Array:
-    """Each row's length in the sample's metric. A direction that the sample lacks is very long."""
-    assert frame.space is not None and frame.space.null_part is not None
-    metric = frame.space.basis.T + roundoff(frame.unit.dtype) ** -0.25 * frame.space.null_part
-    basis, A = frame.column_scale[:, None] * metric, shared.A
+    """Each row's length in the sample's metric."""
+    assert frame.space is not None
+    basis, A = frame.column_scale[:, None] * frame.space.basis.T, shared.A
     lengths: Array = map_over_rows(
         lambda some: jnp.linalg.norm(some.times(basis), axis=1), A.shape, A
     )
@@ -218,6 +222,7 @@ def _near(
 ) -> tuple[Band, Array]:
     """The band about this fit, and whether it has room for all the rows that lie on that."""
     loss, weights, e = shared.loss, _weights(shared, fit), fit.residual
+    assert isinstance(loss, Pinball)
     distance = jnp.where(reach > 0, jnp.maximum(jnp.abs(e) - fit.resolution, 0) / reach, jnp.inf)
 
     def within(width: Array) -> Array:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._backend.control import count, flag, when, while_loop, zeros_like_result
+from .._backend.control import count, flag, while_loop, zeros_like_result
 from .._backend.devices import waits_for_host
 from .._backend.sharding import row_blocks
 from .._certify.bound import OWN_ROUNDING
@@ -21,13 +21,14 @@ from .._certify.duality import RESOLUTION_MARGIN
 from .._linalg.dense.matrix import DenseMatrix
 from .._model.data import Shared, Target, without_absent_rows
 from .._model.kinks import OUTLIER, typical_size
-from .._numerics import dot, probe, ratio, reciprocal, roundoff, tiny
+from .._numerics import ratio, reciprocal, roundoff, tiny
 from .._options import Limits, Settings
 from .._reductions import largest
 from .._solution import Solution
 from .._status import Status, first_that_holds, has_answer
 from .band import band_size, solve_by_band
 from .conclude import Frame
+from .null_rows import in_null_space
 from .solve import solve
 
 _ROWS_A_COLUMN, _LEAST_ROWS = 32, 1024
@@ -35,7 +36,6 @@ _LEAST_SAVING = 12  # of rows, as it takes several solves
 _LEAST_SAVING_WITH_WAITS = 256  # an accelerator's steps on few rows are hardly any faster
 _RUNS = 8  # each of two ways to cut A into runs offers a row for one place in so many
 _MAX_ROUNDS = 32
-_CLEAR = 16  # times what the solve's own rows have of a null direction
 
 
 class Round(NamedTuple):
@@ -84,7 +84,7 @@ def solve_on_needed_rows(
         solution, frame = solve_on(rows, last.solution.stats.descent_steps)
         stats = jax.tree.map(jnp.add, last.solution.stats, solution.stats)
         solution, beyond, nearness = _on_all_rows(*whole, limits, rows, solution, frame)
-        beyond = jnp.maximum(beyond, _in_null_space(*whole, rows, frame))
+        beyond = jnp.maximum(beyond, in_null_space(whole[0].A, rows, frame))
         is_short = has_answer(solution.status) & (largest(beyond) > 0)
         has_steps = stats.descent_steps < limits.max_steps
         status = first_that_holds(
@@ -137,20 +137,6 @@ def _on_all_rows(
     gap = solution.gap + jnp.where(is_answered & (most_rise > 0), widening, 0)
     nearness = ratio(size[rows], largest(size[rows]))
     return replace(solution, value=value, gap=gap), jnp.maximum(beyond, 0), nearness
-
-
-def _in_null_space(shared: Shared, target: Target, rows: Array, frame: Frame) -> Array:
-    """How clearly each row has a direction that the solve took for null, and so left out."""
-    assert frame.space is not None and frame.space.null_part is not None
-    A, scale = shared.A, frame.column_scale
-    direction = dot(frame.space.null_part, probe(len(scale), scale.dtype))
-
-    def shares(_: Array) -> Array:
-        share = ratio(jnp.abs(A.push_forward(scale * direction)), A.abs_times(scale))
-        noise = jnp.maximum(largest(share[rows]), roundoff(scale.dtype) * largest(direction))
-        return jnp.where(share > _CLEAR * noise, share, 0)
-
-    return when(largest(direction) > 0, shares, jnp.zeros_like(target.b))
 
 
 def _exchange(
