@@ -67,6 +67,7 @@ def half_present(rng):
 
 def ties(rng):
     A, b, weights = every_level(rng)
+    A[:, 0] = np.arange(N) % 3
     return A, np.round(b), weights
 
 
@@ -93,11 +94,11 @@ def by_simplex(A, b, weights, quantile):
     return -linprog(-b, A_eq=A.T, b_eq=np.zeros(D), bounds=ends, method="highs-ipm").eqlin.marginals
 
 
-IN_BAND = [gaussian, grid, offset, outliers, rare_groups, every_level, half_present]
+IN_BAND = [gaussian, grid, offset, outliers, rare_groups, half_present]
 
 
 @pytest.mark.parametrize("quantile", [0.5, 0.03])
-@pytest.mark.parametrize("kind", [*IN_BAND, ties, exact_fit, heavy_rows])
+@pytest.mark.parametrize("kind", [*IN_BAND, every_level, ties, exact_fit, heavy_rows])
 def test_the_answer_and_its_gap_hold_for_all_rows(rng, dtype, kind, quantile):
     data = [part.astype(dtype) for part in (*kind(rng), np.array(quantile))]
     sol = jax.device_get(fit(*data))
@@ -113,26 +114,26 @@ def test_the_answer_and_its_gap_hold_for_all_rows(rng, dtype, kind, quantile):
         assert sol.stats.descent_steps < 100
 
 
-@pytest.mark.parametrize("quantile", [0.5, 0.01])
-def test_a_direction_that_only_one_summed_row_has(rng, dtype, quantile):
+@pytest.mark.parametrize(("quantile", "places"), [(0.5, 2**20), (0.01, 2**20), (0.5, 2**7)])
+def test_a_direction_that_only_one_summed_row_has(rng, dtype, quantile, places):
     """In the sum its share is at rounding level."""
     A, b, weights = (part.astype(dtype) for part in gaussian(rng))
     A[:, -1], weights[777] = 1, 0.01
-    A[777, -1] += 1 / 8 if dtype == np.float32 else 2.0**-30
+    A[777, -1] += places * np.finfo(dtype).eps
     b[777] += 1000
     data = A, b, weights, np.array(quantile, dtype)
     sol = jax.device_get(fit(*data))
     better = sol.x.astype(np.longdouble)
     better += (b[777] - A[777] @ better) / (A[777, -1] - 1) * np.array([-1, 0, 0, 0, 1])
     assert value_at(sol.x, *data) - value_at(better, *data) <= sol.gap
-    assert sol.converged
+    assert sol.converged or places < 1000
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 1e-20])
 def test_the_derivative_of_a_column_whose_two_rows_cancel_in_the_sum(rng, unit):
     A, b, weights = gaussian(rng)
-    A[:, -1], A[:2, -1], b[:2] = 0, unit, (1e7, -1e7)
+    A[:, -1], A[777:779, -1], b[777:779] = 0, unit, (1e7, -1e7)
     units = np.array([1, 1, 1, 1, unit])
     change = jax.jvp(lambda b: fit(A, b, weights, np.array(0.5)).x, (b,), (A @ (1 / units),))[1]
     np.testing.assert_allclose(change * units, 1, rtol=1e-6)

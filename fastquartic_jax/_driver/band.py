@@ -90,14 +90,16 @@ def solve_by_band(
         fit = _Fit.of(*whole, solution, frame)
         is_solved, rounds = solution.converged, last.rounds + 1
         solution, holds, strays = _on_all_rows(*whole, last.band, solution, fit)
+        assert frame.space is not None and frame.space.null_part is not None
         is_missed = in_null_space(whole[0].A, last.band.rows, frame) > 0
-        holds &= is_solved & (last.rounds > 0) & ~jnp.any(is_missed)
+        # Only all rows can show that a direction is null.
+        has_rank = largest(frame.space.null_part) == 0
+        holds &= is_solved & (last.rounds > 0) & has_rank
         status = first_that_holds((holds, Status.CONVERGED), (flag(True), Status.NEEDS_FALLBACK))
         solution = replace(solution, status=status, converged=holds, stats=stats)
         # With many rows on the wrong side, the band was too narrow to hold x.
-        goes_on = (
-            is_solved & ~holds & (rounds < _MAX_ROUNDS) & ((rounds == 1) | (strays < size / 8))
-        )
+        is_promising = ((rounds == 1) | (strays < size / 8)) & (has_rank | jnp.any(is_missed))
+        goes_on = is_solved & ~holds & (rounds < _MAX_ROUNDS) & is_promising
         reach = when(rounds == 1, lambda _: _reach(whole[0], frame), last.reach)
         reach = jnp.where(is_missed, jnp.inf, reach)
         band, goes_on = when(

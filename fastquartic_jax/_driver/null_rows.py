@@ -5,7 +5,7 @@ from jax import Array
 
 from .._backend.control import when
 from .._linalg.matrix import Matrix
-from .._numerics import diagonal_of, dot, probe, ratio, roundoff
+from .._numerics import dot, probe, ratio, roundoff
 from .._passes.chunks import sampled
 from .._reductions import largest
 from .conclude import Frame
@@ -16,18 +16,14 @@ _CLEAR = 16  # times what the solve's own rows have of a null direction
 def in_null_space(A: Matrix, rows: Array, frame: Frame) -> Array:
     """How clearly each row of A has a direction that a solve on these rows took for null."""
     assert frame.space is not None and frame.space.null_part is not None
-    null_part, scale = frame.space.null_part, frame.column_scale
-    direction = dot(null_part, probe(len(scale), scale.dtype))
+    scale = frame.column_scale
+    direction = dot(frame.space.null_part, probe(len(scale), scale.dtype))
 
     def shares(_: Array) -> Array:
         share = ratio(jnp.abs(A.push_forward(scale * direction)), A.abs_times(scale))
         noise = jnp.maximum(
             largest(sampled(share, rows)), roundoff(scale.dtype) * largest(direction)
         )
-        # The solve has no scale for a column of zeros, so any entry there counts.
-        sizes = sampled(A, rows).abs_times(jnp.ones(len(rows), scale.dtype), transposed=True)
-        is_empty = (sizes == 0) & (diagonal_of(null_part) > 0.5)
-        has_entry = A.abs_times(is_empty.astype(scale.dtype)) > 0
-        return jnp.where(has_entry, 1, jnp.where(share > _CLEAR * noise, share, 0))
+        return jnp.where(share > _CLEAR * noise, share, 0)
 
     return when(largest(direction) > 0, shares, jnp.zeros(A.shape[0], scale.dtype))
