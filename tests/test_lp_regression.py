@@ -181,3 +181,21 @@ def test_what_is_not_supported_raises_at_once(arguments, error, words):
 def test_p_cannot_be_traced():
     with pytest.raises(TypeError, match="cannot be traced"):
         jax.jit(functools.partial(fq.lp_regression, DATA.A, DATA.b))(3.0)
+
+
+@pytest.mark.slow
+def test_an_idle_column_that_the_ridge_moves_does_not_go_back_to_its_other_bound():
+    """The first two rows hold the largest residual at 1, so x = 0 is the only minimiser."""
+    rng, count = np.random.default_rng(0), 2000
+    A = np.zeros((count, 8, 4))
+    A[:, :2, 0], A[:, 2:, 1:] = 1, rng.integers(-1, 2, (count, 6, 3))
+    b = np.c_[np.tile([-1, 1], (count, 1)), rng.uniform(-0.99, 0.99, (count, 6))]
+    upper = np.c_[np.ones(count), 10 ** rng.uniform(-9, 1, (count, 3))]
+    ridge, lower = 10 ** rng.uniform(-14, 0, count), np.array([-1, -1, 0, 0], np.float32)
+
+    def fit(data):
+        A, b, ridge, upper = data
+        return fq.lp_regression(A, b, np.inf, ridge=ridge, bounds=(lower, upper))
+
+    sol = jax.lax.map(fit, [part.astype(np.float32) for part in (A, b, ridge, upper)])
+    assert sol.converged.all() and np.all(np.asarray(sol.x) < upper.astype(np.float32))

@@ -80,5 +80,6 @@ def _balanced(objective: Objective, x: Array, held: Held, is_idle: Array, share:
     of_rows = held.multipliers[:m]
     of_rows = repeat(_ROUNDS, without_traces, of_rows) if m else of_rows
     of_bounds = jnp.where(is_idle, reaction(of_rows)[0], region.of_bounds(held.multipliers))
-    side = jnp.where(is_idle & ~on_lower & ~on_upper, 0, region.of_bounds(held.side))
+    side = region.of_bounds(held.side)
+    side = jnp.where(is_idle & ~jnp.where(side < 0, on_lower, on_upper), 0, side)
     return Held(region.join(held.side[:m], side), region.join(of_rows, of_bounds))
