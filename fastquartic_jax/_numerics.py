@@ -1,6 +1,5 @@
 """Floating-point helpers shared by every layer."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -29,12 +28,6 @@ def identity(size: int, dtype: Any) -> Array:
 
 def diagonal_matrix(diagonal: Array) -> Array:
     return jnp.where(identity(len(diagonal), bool), diagonal[None, :], 0)
-
-
-def joint_sums(terms: Sequence[Array], axis: int) -> tuple[Array, ...]:
-    """Several sums as one reduction, which reads their common operands once and stores no term."""
-    zeros = tuple(np.zeros((), term.dtype) for term in terms)
-    return tuple(lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(jnp.add, a, b)), (axis,)))
 
 
 def grid_for(magnitude: Array) -> Array:

@@ -12,6 +12,7 @@ from fastquartic_jax._linalg.dense.matrix import DenseMatrix
 from fastquartic_jax._linalg.dense.sampling import draw_sample, sample_size
 from fastquartic_jax._model.cubic import DenseCubic, RowCubic, SparseCubic
 from fastquartic_jax._passes.chunks import sum_over_rows
+from fastquartic_jax._passes.exact import exact_product
 from fastquartic_jax._reductions import total
 
 
@@ -83,18 +84,18 @@ def test_exact_products_survive_cancellation(rng, dtype, shape, transposed, on_c
             assert error[i] <= np.finfo(dtype).eps * magnitude[i] / 50
 
 
-@pytest.mark.parametrize("repeats", [False, True])
-def test_the_error_of_a_plain_exact_sum_does_not_grow_with_the_rows(rng, repeats, monkeypatch):
-    """A median of a million rows in float32 has no certificate otherwise."""
-    monkeypatch.setattr(devices, "TUNED_FOR_CPU", False)
-    n = 1_000_003
-    table = np.resize(rng.normal(1, 1, (3 if repeats else n, 4)), (n, 4)).astype(np.float32)
-    A, y, present = table[:, :3], table[:, 3], rng.random(n) < 0.9
-    exact = (y * present).astype(float) @ A
-    product = jax.jit(lambda A, y, offset: DenseMatrix(A, present).exact_times(y, offset, True))
-    value, magnitude, error = product(A, y, offset := exact.astype(np.float32))
-    assert np.all(np.abs(np.asarray(value) - (exact - offset)) <= np.asarray(error))
-    assert np.all(error <= np.finfo(np.float32).eps * magnitude / 5000)
+@pytest.mark.parametrize(("terms", "axis"), [(4001, 0), (4001, 1), (1_000_003, 0)])
+def test_the_error_of_a_plain_exact_sum_does_not_grow_with_like_terms(rng, terms, axis):
+    """They round one way each time. A median of millions of rows needs this small a share."""
+    product = jax.jit(lambda A, x, offset: exact_product(axis, A, None, x, offset))
+    for kinds in (1, 2, terms):
+        table = rng.normal(1, 1, (kinds, 5)).astype(np.float32)[np.arange(terms) * kinds // terms]
+        M, x = table[:, :4], table[:, 4]
+        exact = x.astype(float) @ M
+        offset = exact.astype(np.float32)
+        value, magnitude, share = jax.device_get(product(M.T if axis else M, x, offset))
+        allowed = np.finfo(np.float32).eps / 2 * (share * magnitude + 2 * np.abs(value))
+        assert np.all(np.abs(value - (exact - offset)) <= allowed) and share < 1 / 200
 
 
 @pytest.mark.parametrize("shape", [(3, 1000), (64, 128), (2, 4095)])

@@ -24,16 +24,15 @@ def _chunk_rows(n: int, d: int) -> int:
     return min(max(-(-most // RUN), 1) * RUN, n)
 
 
-def in_runs(rows: Array) -> Array:
-    return jnp.pad(rows, ((0, -len(rows) % RUN), (0, 0))).reshape(-1, RUN, rows.shape[1])
-
-
 def product_in_runs(left: Array, right: Array) -> Array:
     """`left' right`. A device may keep one sum over all rows, in which repeated values round one
     way each time. Here no sum is longer than a `RUN`."""
     if len(left) <= RUN:
         return jnp.matmul(left.T, right, precision=lax.Precision.HIGHEST)
-    runs = in_runs(left), in_runs(right)
+    runs = (
+        jnp.pad(part, ((0, -len(part) % RUN), (0, 0))).reshape(-1, RUN, part.shape[1])
+        for part in (left, right)
+    )
     return exact_sum(jnp.einsum("rki,rkj->rij", *runs, precision=lax.Precision.HIGHEST))
 
 

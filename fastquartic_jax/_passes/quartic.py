@@ -10,7 +10,7 @@ from jax import Array
 from .._numerics import dot, roundoff
 from .._reductions import Compensated, reduced
 from .chunks import present_rows
-from .exact import native_share, on_one_grid
+from .exact import exact_product, native_share
 from .primitive import Pass, Results, Run, Types
 from .products import image, scaled
 
@@ -54,10 +54,10 @@ def _evaluation(
     0 to 4, and of m. The first is compensated.
     """
     b = per_unit * b
-    e, magnitude, of_rows = on_one_grid(1, A, present, x, b)
+    e, magnitude, of_rows = exact_product(1, A, present, x, b)
     e, magnitude = scaled(scale, e), scaled(scale, magnitude + jnp.abs(b))
     slopes = scaled(scale, 4 * e**3)
-    *gradient, of_columns = on_one_grid(0, A, present, slopes, offset)
+    *gradient, of_columns = exact_product(0, A, present, slopes, offset)
     size, resolution = jnp.abs(e), roundoff(A.dtype) * magnitude
     moments = (resolution**k * size ** (4 - k) for k in range(1, 5))
     sums = reduced(Compensated(e**4), *moments, magnitude)
