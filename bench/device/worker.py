@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from fastquartic_jax import __version__
-from fastquartic_jax._backend.devices import has_float64
+from fastquartic_jax._backend.devices import has_float64, waits_for_host
 from fastquartic_jax._backend.versions import enable_x64
 from fastquartic_jax.check.measurement import Facts, measure
 
@@ -50,7 +50,10 @@ def _copy_rate(size: int) -> float:
 
 def of_problem(name: str, dtype: str, scale: float) -> Iterator[Facts]:
     with enable_x64(dtype == "float64"):
-        for facts in measure(getattr(problems, name)(scale), dtype):
+        problem = getattr(problems, name)(scale)
+        for facts in measure(problem, dtype):
+            if problem.power == 1 and not waits_for_host():  # its steps may read only a band of A
+                facts.pop("steps", None)
             yield facts | ({"peak_bytes": _peak_bytes()} if "seconds" in facts else {})
 
 
