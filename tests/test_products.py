@@ -10,6 +10,7 @@ import pytest
 from fastquartic_jax._backend import devices
 from fastquartic_jax._linalg.dense.matrix import DenseMatrix
 from fastquartic_jax._linalg.dense.sampling import draw_sample, sample_size
+from fastquartic_jax._linalg.sparse.matrix import SparseMatrix
 from fastquartic_jax._model.cubic import DenseCubic, RowCubic, SparseCubic
 from fastquartic_jax._passes.chunks import sum_over_rows
 from fastquartic_jax._passes.exact import exact_product
@@ -96,6 +97,17 @@ def test_the_error_of_a_plain_exact_sum_does_not_grow_with_like_terms(rng, terms
         value, magnitude, share = jax.device_get(product(M.T if axis else M, x, offset))
         allowed = np.finfo(np.float32).eps / 2 * (share * magnitude + 2 * np.abs(value))
         assert np.all(np.abs(value - (exact - offset)) <= allowed) and share < 1 / 200
+
+
+def test_the_error_of_a_sparse_exact_sum_of_like_terms(rng):
+    n, d = 256, 200
+    row, y = rng.uniform(1, 2, d).astype(np.float32), np.full(n, 1.3, np.float32)
+    columns, rows = np.divmod(np.arange(n * d, dtype=np.int32), np.int32(n))
+    A = SparseMatrix((np.repeat(row, n),), rows, (columns,), (n, d))
+    exact = y.sum(dtype=float) * row.astype(float)
+    offset = exact.astype(np.float32)
+    value, _, error = jax.device_get(jax.jit(lambda A, y: A.exact_times(y, offset, True))(A, y))
+    assert np.all(np.abs(value - (exact - offset)) <= error / 4)
 
 
 @pytest.mark.parametrize("shape", [(3, 1000), (64, 128), (2, 4095)])

@@ -14,7 +14,6 @@ from .._passes.products import normal_product, scaled
 from .._passes.rows import norms
 
 Term = Callable[..., Array]
-Pair = Callable[..., tuple[Array, Array]]
 
 
 class Product(NamedTuple):
@@ -88,12 +87,13 @@ class StoredMatrix(Matrix):
     def sum_terms(self, term: Term, x: Array, per_row: Array | None, transposed: bool) -> Array:
         """For each row i, the sum over j of `term(m_ij, x_j, per_row_i)`."""
 
-    def sum_pairs(
-        self, pair: Pair, x: Array, per_row: Array, transposed: bool
-    ) -> tuple[Array, ...]:
-        """`sum_terms` of two costly terms."""
-        first = self.sum_terms(lambda *parts: pair(*parts)[0], x, per_row, transposed)
-        return first, self.sum_terms(lambda *parts: pair(*parts)[1], x, per_row, transposed)
+    def sum_parts(self, x: Array, grid: Array, transposed: bool) -> tuple[Array, ...]:
+        """`sum_terms` of each part of a `split_product`."""
+
+        def sum_of(part: int) -> Array:
+            return self.sum_terms(lambda *terms: split_product(*terms)[part], x, grid, transposed)
+
+        return tuple(map(sum_of, range(3)))
 
     def abs_times(self, x: Array, transposed: bool = False) -> Array:
         return self.sum_terms(lambda m, x, _: jnp.abs(m * x), x, None, transposed)
@@ -116,9 +116,9 @@ class StoredMatrix(Matrix):
         Each row has its own grid.
         """
         u, magnitude = roundoff(x.dtype), self.abs_times(x, transposed)
-        on_grid, remainder = self.sum_pairs(split_product, x, grid_for(magnitude), transposed)
+        large, small, rest = self.sum_parts(x, grid_for(magnitude), transposed)
         share = error_share(x.dtype, self.shape[0 if transposed else 1])
-        return on_grid, Product(remainder, magnitude, u * share * magnitude)
+        return large, Product(small + rest, magnitude, u * share * magnitude)
 
 
 class Design(NamedTuple):

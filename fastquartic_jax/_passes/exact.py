@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend.sharding import join_by_block, row_blocks
-from .._numerics import grid_for, roundoff, to_grid, truncate
+from .._numerics import grid_for, power_of_two, roundoff, to_grid, truncate
 from .chunks import present_rows
 from .primitive import Pass, Results, Run, Types
 
@@ -31,16 +31,18 @@ def _product_parts(m: Array, x: Array) -> tuple[Array, Array]:
     return m_high * x_high, m * (x - x_high) + (m - m_high) * x_high
 
 
-def split_product(m: Array, x: Array, grid: Array) -> tuple[Array, Array]:
-    """`m x` as a multiple of the grid, which sums without rounding, and a small remainder."""
+def split_product(m: Array, x: Array, grid: Array) -> tuple[Array, Array, Array]:
+    """`m x` as multiples of the grid and of a finer one, which sum without rounding, and a rest."""
     leading, rest = _product_parts(m, x)
-    on_grid = to_grid(leading, grid)
-    return on_grid, (leading - on_grid) + rest
+    large = to_grid(leading, grid)
+    rest += leading - large
+    small = to_grid(rest, power_of_two(grid * 2.0 ** (5 - _half(m.dtype))))
+    return large, small, rest - small
 
 
 def error_share(dtype: Any, terms: int) -> float:
     """Of a sum of so many `split_product`s, which goes in two stages if it is long."""
-    remainders = 2.0 ** (2 - _half(dtype)) * max(4 + min(terms, _RUN) / 4, 2 + terms**0.5 / 4)
+    remainders = 2.0 ** (2 - _half(dtype)) * max(4 + min(terms, 64) / 4, 2 + terms**0.5 / 4)
     return float(remainders + min(1, 4 * roundoff(dtype) * terms))
 
 

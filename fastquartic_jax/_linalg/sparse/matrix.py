@@ -17,7 +17,7 @@ from ..._backend.precision import at_full_precision
 from ..._numerics import grid_for, roundoff, to_grid
 from ..._passes.sparse import IN_BOUNDS, normal_product
 from ..dense.matrix import DenseMatrix
-from ..matrix import Matrix, Pair, Product, StoredMatrix, Term
+from ..matrix import Matrix, Product, StoredMatrix, Term
 
 _PROBES = 16
 # A scatter adds one term at a time, and like terms all round the same way: in float32, a million
@@ -129,10 +129,8 @@ class SparseMatrix(StoredMatrix):
             terms.append(term(values, _take(x, source), own))
         return self._add_up(terms, transposed)
 
-    def sum_pairs(
-        self, pair: Pair, x: Array, per_row: Array, transposed: bool
-    ) -> tuple[Array, ...]:
-        return _apart(*super().sum_pairs(pair, x, per_row, transposed))
+    def sum_parts(self, x: Array, grid: Array, transposed: bool) -> tuple[Array, ...]:
+        return _apart(*super().sum_parts(x, grid, transposed))
 
     def split_times(self, x: Array, transposed: bool) -> tuple[Array, Product]:
         """A long sum's grid is as coarse as its terms, so each partial sum has its own."""
