@@ -199,3 +199,33 @@ def test_an_idle_column_that_the_ridge_moves_does_not_go_back_to_its_other_bound
 
     sol = jax.lax.map(fit, [part.astype(np.float32) for part in (A, b, ridge, upper)])
     assert sol.converged.all() and np.all(np.asarray(sol.x) < upper.astype(np.float32))
+
+
+def vertex_multipliers(A, b, x, weights):
+    """Of the bounds x ≥ 0 in a minimax fit. The weights may be complex."""
+    misfit, d = weights.real * (A @ x - b), len(x)
+    is_worst, bounds = np.abs(misfit) > np.abs(misfit).max() * (1 - 1e-8), np.eye(d)[:, x == 0]
+    rows = ((weights * np.sign(misfit))[:, None] * A)[is_worst].T
+    system = np.block([[rows, bounds], [np.ones(is_worst.sum()), 0 * bounds[0]]])
+    return bounds @ np.linalg.solve(system, np.eye(d + 1)[-1])[is_worst.sum() :]
+
+
+@pytest.mark.slow
+def test_the_derivative_of_minimax_multipliers_that_hardly_change():
+    """Differences are too noisy to judge it, and a complex step is not."""
+
+    @jax.jit
+    def changes(A, b, weights, change):
+        def outcome(weights):
+            sol = fq.lp_regression(A, b, np.inf, weights=weights, bounds=(0.0, None))
+            return sol.multipliers.bounds, sol.x
+
+        return jax.jvp(outcome, (weights,), (change,), has_aux=True)[1:]
+
+    A = np.exp(-np.square(np.linspace(0, 1, 60)[:, None] - np.linspace(0, 1, 8)) / 0.1)
+    for rng in map(np.random.default_rng, range(20)):
+        b = A @ (rng.random(8) * (np.arange(8) % 2)) + 0.02 * rng.normal(size=60)
+        weights, change = np.ones(60), rng.normal(size=60)
+        found, x = jax.device_get(changes(A, b, weights, change))
+        right = vertex_multipliers(A, b, x, weights + 1e-20j * change).imag * 1e20
+        np.testing.assert_allclose(found, right, rtol=1e-6, atol=1e-12)
