@@ -30,6 +30,13 @@ def diagonal_matrix(diagonal: Array) -> Array:
     return jnp.where(identity(len(diagonal), bool), diagonal[None, :], 0)
 
 
+def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """`a + b`, and exactly what rounding it has lost."""
+    both = a + b
+    taken = both - a
+    return both, (a - (both - taken)) + (b - taken)
+
+
 def grid_for(magnitude: Array) -> Array:
     """Its multiples add exactly, in any order, if their sizes sum to about `magnitude`."""
     return power_of_two(magnitude * (8 * roundoff(magnitude.dtype)))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._backend.sharding import row_blocks
-from ._numerics import dot
+from ._numerics import dot, two_sum
 
 _LONG_FROM = 4096
 RUN = 512  # terms. In a longer sum, repeated values may round one way each time
@@ -51,8 +51,7 @@ def _reduce(kinds: tuple[Any, ...], terms: list[Array]) -> list[Array]:
         pairs = zip(kinds, left, right, strict=False)
         results = [lax.max(a, b) if kind is Peak else a + b for kind, a, b in pairs]
         for carried, place in enumerate(places, len(kinds)):
-            a, b, both = left[place], right[place], results[place]
-            lost = (a - (both - (both - a))) + (b - (both - a))
+            results[place], lost = two_sum(left[place], right[place])
             results.append(left[carried] + (right[carried] + lost))
         return tuple(results)
 

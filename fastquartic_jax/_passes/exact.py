@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend.sharding import join_by_block, row_blocks
-from .._numerics import grid_for, power_of_two, roundoff, to_grid, truncate
+from .._numerics import grid_for, power_of_two, roundoff, to_grid, truncate, two_sum
 from .chunks import present_rows
 from .primitive import Pass, Results, Run, Types
 
@@ -54,9 +54,7 @@ def native_share(A: Array, axis: int) -> Array:
 
 
 def _add_parts(left: Parts, right: Parts) -> Parts:
-    both = left[0] + right[0]
-    taken = both - left[0]
-    lost = (left[0] - (both - taken)) + (right[0] - taken)
+    both, lost = two_sum(left[0], right[0])
     return both, left[1] + (right[1] + lost), left[2] + right[2]
 
 
